@@ -1,0 +1,1 @@
+"""Models to graphs, and graphs to ONNX. Internal: only what `certify` exports is public."""
