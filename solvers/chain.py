@@ -1,0 +1,185 @@
+"""Back ends that take turns on a claim."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+
+from solvers import outside
+from solvers.claim import Answer, Backend, Budget, Claim, Status
+from solvers.errors import InputError
+
+DEFAULT_DREAL_SECONDS = 1.0
+_OPEN_TURN_SECONDS = 60.0  # for a turn with no seconds of its own, when there is no deadline to share
+
+
+@dataclass(frozen=True)
+class Attempt:
+    solver: str
+    status: Status
+    seconds: float
+    reason: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    answer: Answer
+    solver: str  # who decided ("a+b" under cross-check), or else who got furthest
+    rigorous: bool
+    attempts: tuple[Attempt, ...]
+    disagreement: str | None = None
+
+
+class Allowance:
+    """Seconds that one back end may spend on all claims together. Threads draw on it one at a time."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = self._left = seconds
+        self._lock = threading.Lock()
+
+    @contextmanager
+    def draw(self, budget: Budget) -> Iterator[Budget]:
+        with self._lock:
+            start = time.monotonic()
+            try:
+                yield budget.at_most(self._left)
+            finally:
+                self._left -= time.monotonic() - start
+
+
+@dataclass(frozen=True)
+class Turn:
+    backend: Backend
+    seconds: float | None = None  # on each claim; None is an equal share of the time that is left
+    allowance: Allowance | None = None
+
+    def take(self, claim: Claim, budget: Budget, waiting: int) -> Answer:
+        if self.seconds is not None:
+            budget = budget.at_most(self.seconds)
+        elif waiting:
+            left = budget.seconds_left
+            budget = budget.at_most(left / (waiting + 1) if math.isfinite(left) else _OPEN_TURN_SECONDS)
+        if self.allowance is None:
+            return self.backend.decide(claim, budget)
+        with self.allowance.draw(budget) as drawn:
+            if drawn.spent and not budget.spent:
+                return Answer("unknown", reason=f"its {self.allowance.seconds:g} s for the whole check are used up")
+            return self.backend.decide(claim, drawn)
+
+
+class Chain:
+    """One chain serves one whole check, because the default dReal turn is shared by all its claims."""
+
+    def __init__(self, turns: Sequence[Turn], cross_check: bool = False) -> None:
+        self.turns = tuple(turns)
+        self.cross_check = cross_check
+
+    @classmethod
+    def parse(cls, text: str | None, taylor: Backend, cross_check: bool = False) -> Chain:
+        """Reads a chain such as "dreal:30,taylor". None is the default chain."""
+        if text is not None:
+            turns = _named_turns(text, taylor)
+        elif cross_check:
+            turns = [Turn(taylor), *_second_opinions()]
+        elif outside.dreal_seems_installed():
+            turns = [Turn(outside.create("dreal"), allowance=Allowance(DEFAULT_DREAL_SECONDS)), Turn(taylor)]
+        else:
+            turns = [Turn(taylor)]
+        if cross_check and len(turns) < 2:
+            raise InputError(
+                f"--cross-check needs two back ends, and has only {turns[0].backend.name}. Name two, as in "
+                "--solver taylor,z3; `certify doctor` shows which work here and how to install the others."
+            )
+        return cls(turns, cross_check)
+
+    def decide(self, claim: Claim, budget: Budget) -> Decision:
+        attempts: list[Attempt] = []
+        answers: list[tuple[Backend, Answer]] = []
+        decided: list[tuple[Backend, Answer]] = []
+        fault: Exception | None = None
+        for index, turn in enumerate(self.turns):
+            start = time.monotonic()
+            try:
+                answer = turn.take(claim, budget, waiting=len(self.turns) - 1 - index)
+            except InputError:
+                raise
+            except Exception as error:
+                fault, answer = error, Answer("unknown", reason=f"crashed ({type(error).__name__}: {error})")
+            attempts.append(Attempt(turn.backend.name, answer.status, time.monotonic() - start, answer.reason))
+            answers.append((turn.backend, answer))
+            if answer.status != "unknown":
+                decided.append((turn.backend, answer))
+            if len(decided) == (2 if self.cross_check else 1):
+                return _decided(claim, decided, tuple(attempts))
+        if fault is not None:
+            raise fault  # outside solvers fail in their own processes, so this fault is ours and must be seen
+        return _undecided(answers, tuple(attempts))
+
+
+def _decided(claim: Claim, decided: list[tuple[Backend, Answer]], attempts: tuple[Attempt, ...]) -> Decision:
+    names = "+".join(backend.name for backend, _ in decided)
+    by_status = {answer.status: (backend.name, answer) for backend, answer in decided}
+    if len(by_status) > 1:
+        refuter, refutation = by_status["refuted"]
+        point = None if refutation.witness is None else refutation.witness.tolist()
+        message = (
+            f"the back ends disagree on {claim.name}: {by_status['verified'][0]} proves it, "
+            f"but {refuter} refutes it at {point}"
+        )
+        return Decision(Answer("unknown", reason=message), names, False, attempts, message)
+    richest = max((answer for _, answer in decided), key=lambda one: (one.cover is not None, one.margin is not None))
+    rigorous = richest.status == "refuted" or any(backend.rigorous for backend, _ in decided)
+    return Decision(richest, names, rigorous, attempts)
+
+
+def _undecided(answers: list[tuple[Backend, Answer]], attempts: tuple[Attempt, ...]) -> Decision:
+    backend, answer = max(reversed(answers), key=lambda pair: (pair[1].status != "unknown", pair[1].share))
+    if answer.status != "unknown":
+        others = "; ".join(f"{one.solver}: {one.reason}" for one in attempts if one.status == "unknown")
+        at = "" if answer.witness is None else f" at {answer.witness.tolist()}"
+        reason = f"{backend.name} {answer.status} it{at}, but the cross-check needs a second back end ({others})"
+        answer = replace(answer, status="unknown", reason=reason, witness=None, margin=None, cover=None)
+    return Decision(answer, backend.name, backend.rigorous, attempts)
+
+
+def _second_opinions() -> Iterator[Turn]:
+    for name in ("dreal", "z3"):
+        with suppress(outside.UnavailableError):
+            backend = outside.create(name)
+            backend.version()
+            yield Turn(backend)
+
+
+def _named_turns(text: str, taylor: Backend) -> list[Turn]:
+    wanted: dict[str, float | None] = {}
+    known = ("taylor", *outside.NAMES)
+    for part in text.split(","):
+        name, colon, seconds = (piece.strip() for piece in part.lower().partition(":"))
+        if name not in known:
+            hint = "".join(f"Did you mean {near}? " for near in difflib.get_close_matches(name, known, 1))
+            raise InputError(f"--solver {text}: no solver is called {name!r}. {hint}Choose from {', '.join(known)}.")
+        if name in wanted:
+            raise InputError(f"--solver {text}: {name} is named twice. Give each back end one turn.")
+        wanted[name] = _seconds(seconds, text) if colon else None
+    return [Turn(taylor if name == "taylor" else _working(name), seconds) for name, seconds in wanted.items()]
+
+
+def _seconds(word: str, text: str) -> float:
+    with suppress(ValueError):
+        if float(word) > 0:
+            return float(word)
+    raise InputError(f"--solver {text}: {word!r} is not a positive number of seconds. Write it as in dreal:30,taylor.")
+
+
+def _working(name: str) -> Backend:
+    backend = outside.create(name)
+    try:
+        backend.version()
+    except outside.UnavailableError as error:
+        raise InputError(f"--solver {name}: {error}") from error
+    return backend
