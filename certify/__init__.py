@@ -1,3 +1,42 @@
-"""Proves the level-set Lyapunov conditions of a learned controller, or finds a point that breaks them."""
+"""Proves the level-set Lyapunov conditions of a learned controller, or finds a point that breaks them.
+
+The names here are the whole public API. Each is imported on first use, so that `import certify` is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "check": "certify.checking",
+    "Result": "certify.result",
+    "Condition": "certify.result",
+    "Levels": "certify.levels",
+    "load_system": "certify.systems",
+    "System": "certify.system",
+    "Polynomial": "adapters",
+    "Elm": "adapters",
+    "InputError": "solvers.errors",
+}
+
+if TYPE_CHECKING:
+    from adapters import Elm as Elm
+    from adapters import Polynomial as Polynomial
+    from certify.checking import check as check
+    from certify.levels import Levels as Levels
+    from certify.result import Condition as Condition
+    from certify.result import Result as Result
+    from certify.system import System as System
+    from certify.systems import load_system as load_system
+    from solvers.errors import InputError as InputError
+else:
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'certify' has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -119,17 +119,18 @@ def shorten(text: str, length: int = 80) -> str:
 
 
 def json_text(data: Any) -> str:
-    """Strict JSON, in ASCII: arrays become lists, and a number that is not finite becomes null."""
-    return json.dumps(_plain(data), indent=2, allow_nan=False)
+
+    return json.dumps(json_ready(data), indent=2, allow_nan=False)
 
 
-def _plain(data: Any) -> Any:
+def json_ready(data: Any) -> Any:
+    """Arrays become lists, and a number that is not finite becomes None, since JSON has no NaN."""
     if hasattr(data, "tolist"):
         data = data.tolist()
     if isinstance(data, Mapping):
-        return {key: _plain(value) for key, value in data.items()}
+        return {key: json_ready(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
-        return [_plain(value) for value in data]
+        return [json_ready(value) for value in data]
     if isinstance(data, os.PathLike):
         return os.fspath(data)
     return None if isinstance(data, float) and not math.isfinite(data) else data

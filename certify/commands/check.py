@@ -1,0 +1,73 @@
+"""`certify check`: prove or refute the four conditions."""
+
+import argparse
+import math
+from pathlib import Path
+
+from certify.arguments import make_budget
+from certify.checking import Solving
+from certify.commands import common
+from certify.levels import Request
+from certify.pipeline import verify
+from certify.problem import load_problem
+from certify.result import Result
+from certify.terminal import cancel_on_interrupt, progress_bar
+from solvers.errors import InputError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("value", metavar="VALUE", help="the value function V, as an ONNX file")
+    common.add_system(parser)
+    common.add_controller(parser)
+    common.add_json(parser)
+    common.add_budget(parser)
+    common.add_levels(parser)
+    group = parser.add_argument_group("solvers")
+    group.add_argument(
+        "--solver",
+        metavar="CHAIN",
+        help="back ends to ask in turn, with their seconds, as in dreal:30,taylor (default: dReal for 1 s in all if "
+        "it is installed, then taylor)",
+    )
+    group.add_argument("--cross-check", action="store_true", help="two back ends must agree on every condition")
+    group.add_argument("--export-smt2", metavar="DIR", help="write the queries as SMT-LIB files")
+    group.add_argument("--checkpoint", metavar="PATH", help="save progress in this file, and go on from it")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="spread the proof over this Dask cluster")
+
+
+def run(args: argparse.Namespace) -> int:
+    request, budget = Request(**common.levels(args)), make_budget(args.timeout, args.jobs)
+    if args.controller_output is not None and args.controller is None:
+        raise InputError("--controller-output names an output of a separate controller. Give --controller too.")
+    with cancel_on_interrupt(budget.cancel):
+        problem = load_problem(args.value, args.system, args.controller, args.output, args.controller_output)
+        inputs = [args.system, *(path for model in problem.models for path in model.files)]
+        common.require_writable([args.json, args.checkpoint], inputs)
+        chain = Solving(args.solver, args.cross_check, args.checkpoint, args.scheduler).chain(problem)
+        if args.export_smt2 is not None:
+            _make_folder(args.export_smt2)
+        common.warn(problem.warnings)
+        with progress_bar() as watch:
+            result = verify(problem, request, chain, budget, watch)
+        common.write_json(args, result.to_json())
+        common.say(args, str(result))
+    if args.export_smt2 is not None:
+        _export(result, args)
+    return common.EXIT_CODES[result.verdict]
+
+
+def _make_folder(path: str) -> None:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"--export-smt2 {path}: cannot make that folder ({error.strerror}). Choose another.") from None
+
+
+def _export(result: Result, args: argparse.Namespace) -> None:
+    from solvers.smtlib import export
+
+    if math.isnan(result.levels.c1 + result.levels.c2):
+        common.warn(["no SMT-LIB files are written, since the check stopped before the levels were chosen."])
+        return
+    paths = [path for one in result.conditions.values() for path in export(one._claim, Path(args.export_smt2))]
+    common.say(args, f"\nWrote {len(paths)} SMT-LIB queries to {args.export_smt2}.")
