@@ -1,1 +1,8 @@
 """Models to graphs, and graphs to ONNX. Internal: only what `certify` exports is public."""
+
+from adapters.closed_forms import Elm, Polynomial
+from adapters.export import save, to_onnx
+from adapters.loading import load
+from adapters.model import Model
+
+__all__ = ["Elm", "Model", "Polynomial", "load", "save", "to_onnx"]

@@ -1,0 +1,113 @@
+"""A graph as a float64 ONNX model that computes exactly the same real function."""
+
+import os
+from collections.abc import Mapping
+
+import numpy as np
+
+from adapters.idioms import SPELLINGS
+from adapters.proto import pb
+from solvers.differentiate import dependants
+from solvers.files import write_whole
+from solvers.graph import Affine, Apply, Concat, Constant, Graph, Node, Product, Select, Sum, variable, walk
+
+_OPSET, _IR_VERSION = 17, 8
+_INPUT, _OUTPUT = "x", "y"
+_SINGLE_ONLY = ("atan", "erf")  # onnxruntime has no float64 kernel for these, and they have no other spelling
+
+
+def to_onnx(graph: Graph, metadata: Mapping[str, str] | None = None) -> pb.ModelProto:
+    """A model from `x` [batch, inputs] to `y` [batch, outputs]."""
+    model = pb.ModelProto(ir_version=_IR_VERSION, producer_name="certify")
+    model.opset_import.add(domain="", version=_OPSET)
+    for key, value in (metadata or {}).items():
+        model.metadata_props.add(key=key, value=value)
+    model.graph.name = "model"
+    _declare(model.graph.input.add(name=_INPUT), graph.input.size)
+    _declare(model.graph.output.add(name=_OUTPUT), graph.output.size)
+    writer = _Writer(model.graph)
+    result = writer.write(graph, _INPUT)
+    if graph.input not in walk([graph.output]):
+        result = writer.batched(result)
+    model.graph.node.add(op_type="Identity", input=[result], output=[_OUTPUT])
+    return model
+
+
+def save(graph: Graph, path: str | os.PathLike[str], metadata: Mapping[str, str] | None = None) -> None:
+    write_whole(path, to_onnx(graph, metadata).SerializeToString())
+
+
+def _declare(value: pb.ValueInfoProto, size: int) -> None:
+    value.type.tensor_type.elem_type = pb.TensorProto.DOUBLE
+    value.type.tensor_type.shape.dim.add(dim_param="batch")
+    value.type.tensor_type.shape.dim.add(dim_value=size)
+
+
+class _Writer:
+    """Each node becomes a tensor [batch, size], or [1, size] if it does not depend on the input."""
+
+    def __init__(self, target: pb.GraphProto) -> None:
+        self._target = target
+
+    def write(self, graph: Graph, argument: str) -> str:
+        order = walk([graph.output])
+        varying = dependants(order, graph.input)
+        names: dict[Node, str] = {graph.input: argument}
+        for node in order:
+            if node is graph.input:
+                continue
+            args = [names[arg] for arg in node.args]
+            if isinstance(node, Concat) and node in varying:
+                args = [names[arg] if arg in varying else self.batched(names[arg]) for arg in node.args]
+            names[node] = self._node(node, args)
+        return names[graph.output]
+
+    def batched(self, row: str) -> str:
+        shape = self._emit("Concat", self._emit("Shape", _INPUT, end=1), self._store(np.array([1])), axis=0)
+        return self._emit("Expand", row, shape)
+
+    def _node(self, node: Node, args: list[str]) -> str:
+        match node:
+            case Constant():
+                return self._store(node.values[None])
+            case Affine():
+                return self._emit("Gemm", args[0], self._store(node.weight), self._store(node.bias), transB=1)
+            case Sum():
+                return self._emit("Add", *args)
+            case Product():
+                return self._emit("Mul", *args)
+            case Select():
+                return self._emit("Gather", args[0], self._store(node.indices), axis=1)
+            case Concat():
+                return self._emit("Concat", *args, axis=1)
+            case Apply():
+                return self._function(node.function.name, args[0])
+        raise ValueError(f"the graph depends on {node}, which is not its input")
+
+    def _function(self, name: str, arg: str) -> str:
+        if name in SPELLINGS:
+            z = variable(1)  # its constants are then single values, which broadcast
+            return self.write(Graph(z, SPELLINGS[name](z)), arg)
+        if name == "square":
+            return self._emit("Mul", arg, arg)
+        if name == "step":
+            shifted = self._emit("Add", self._emit("Sign", arg), self._store(np.array(1.0)))
+            return self._emit("Mul", shifted, self._store(np.array(0.5)))
+        if name in _SINGLE_ONLY:
+            single = self._emit(name.capitalize(), self._emit("Cast", arg, to=pb.TensorProto.FLOAT))
+            return self._emit("Cast", single, to=pb.TensorProto.DOUBLE)
+        return self._emit(name.capitalize(), arg)
+
+    def _emit(self, operator: str, *inputs: str, **attributes: int) -> str:
+        name = f"{operator.lower()}_{len(self._target.node)}"
+        node = self._target.node.add(op_type=operator, name=name, input=inputs, output=[name])
+        for key, value in attributes.items():
+            node.attribute.add(name=key, i=value, type=pb.AttributeProto.INT)
+        return name
+
+    def _store(self, values: np.ndarray) -> str:
+        name = f"weight_{len(self._target.initializer)}"
+        kind, layout = (pb.TensorProto.DOUBLE, "<f8") if values.dtype.kind == "f" else (pb.TensorProto.INT64, "<i8")
+        data = values.astype(layout).tobytes()
+        self._target.initializer.add(name=name, dims=values.shape, data_type=kind, raw_data=data)
+        return name

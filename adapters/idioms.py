@@ -1,0 +1,122 @@
+"""Identities of the reals between the graph's functions and plainer operators.
+
+The exporter spells a function out where ONNX has no operator for it, or onnxruntime no float64 kernel. `tidy` finds
+those spellings again, since one function has tighter bounds than its parts.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from solvers.graph import (
+    Affine,
+    Apply,
+    Constant,
+    Graph,
+    Input,
+    Node,
+    Product,
+    Sum,
+    affine,
+    apply,
+    constant,
+    variable,
+    walk,
+)
+
+
+def _softplus(z: Node) -> Node:
+    return apply("relu", z) + apply("log", apply("exp", -apply("abs", z)) + 1.0)
+
+
+def _sigmoid_slope(z: Node) -> Node:
+    value = apply("sigmoid", z)
+    return value * (1.0 - value)
+
+
+def _erf_slope(z: Node) -> Node:
+    return apply("exp", -apply("square", z)) / apply("sqrt", apply("atan", constant([1.0] * z.size)))
+
+
+SPELLINGS: dict[str, Callable[[Node], Node]] = {
+    "tanh_slope": lambda z: 1.0 - apply("square", apply("tanh", z)),
+    "sigmoid_slope": _sigmoid_slope,
+    "erf_slope": _erf_slope,
+    "softplus": _softplus,
+    "elu": lambda z: apply("relu", z) + (apply("exp", -apply("relu", -z)) - 1.0),
+    "cos": lambda z: apply("square", apply("sin", z * 0.5)) * -2.0 + 1.0,
+}
+
+
+def sign(z: Node) -> Node:
+    return apply("step", z) * 2.0 - 1.0
+
+
+_HOLE = variable(1)
+_PATTERNS = [
+    *((name, spelling(_HOLE)) for name, spelling in SPELLINGS.items()),
+    ("step", (sign(_HOLE) + 1.0) * 0.5),
+    ("softplus", apply("log", apply("exp", _HOLE) + 1.0)),
+]
+
+
+def tidy(graph: Graph) -> Graph:
+    """The same real function with the same domain, in the shapes that are bounded best."""
+    copies: dict[Node, Node] = {}
+    for node in walk([graph.output]):
+        args = tuple(copies[arg] for arg in node.args)
+        copy = node if args == node.args else replace(node, args=args)
+        # The original is matched, so that tidying a part of a spelling cannot hide the whole.
+        named = _recognised(node)
+        copies[node] = apply(named[0], copies[named[1]]) if named else _plainer(copy)
+    return Graph(graph.input, copies[graph.output])
+
+
+def _recognised(node: Node) -> tuple[str, Node] | None:
+    for name, pattern in _PATTERNS:
+        found: list[Node] = []
+        if _matches(pattern, node, found) and len(set(found)) == 1:
+            return name, found[0]
+    return None
+
+
+def _matches(pattern: Node, node: Node, found: list[Node]) -> bool:
+    """Whether the node is the pattern, element by element. Appends to `found` what stands in each hole."""
+    if isinstance(pattern, Input):
+        found.append(node)
+        return True
+    if isinstance(pattern, Constant):
+        return _is_all(node, pattern.values[0])
+    if type(pattern) is not type(node) or getattr(pattern, "function", None) is not getattr(node, "function", None):
+        return False
+    start = len(found)
+    for args in dict.fromkeys((node.args, node.args[::-1])):  # sums and products commute
+        if all(_matches(part, arg, found) for part, arg in zip(pattern.args, args, strict=True)):
+            return True
+        del found[start:]
+    return False
+
+
+def _plainer(node: Node) -> Node:
+    if isinstance(node, Sum | Product):
+        for one, other in (node.args, node.args[::-1]):
+            if _is_all(other, 0.0 if isinstance(node, Sum) else 1.0):
+                return one
+            if isinstance(node, Sum) and isinstance(one, Affine) and isinstance(other, Constant) and not one.bias.any():
+                return affine(one.weight, one.args[0], other.values)
+    if _applies(node, "square") and _applies(node.args[0], "sqrt") and _is_sum_of_squares(node.args[0].args[0]):
+        return node.args[0].args[0]  # a squared norm, whose root has no gradient at zero
+    return node
+
+
+def _is_all(node: Node, value: float) -> bool:
+    return isinstance(node, Constant) and bool((node.values == value).all())
+
+
+def _applies(node: Node, name: str) -> bool:
+    return isinstance(node, Apply) and node.function.name == name
+
+
+def _is_sum_of_squares(node: Node) -> bool:
+    if isinstance(node, Affine) and node.weight.min() >= 0 and node.bias.min() >= 0:
+        node = node.args[0]
+    return _applies(node, "square")

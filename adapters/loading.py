@@ -1,0 +1,67 @@
+"""The one entry point for every kind of model."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from adapters.model import Model
+from adapters.proto import pb
+from adapters.reader import read_onnx
+from adapters.reader.files import read_file
+from adapters.reader.translation import is_finite
+from adapters.request import Request
+from solvers.claim import Box
+from solvers.errors import InputError
+from solvers.graph import Graph
+
+
+def load(source: object, output: str | None = None, *, inputs: int | None = None, domain: Box | None = None) -> Model:
+    """Reads a path, an `onnx.ModelProto`, a `torch.nn.Module`, a `Graph`, or anything with `to_graph()`.
+
+    `output` picks one of several outputs. `inputs` is the number of values that the model takes, for a model that
+    does not say. `domain` is where the graph is compared with the model's own runtime.
+    """
+    request = Request(output, inputs, domain)
+    if isinstance(source, str | os.PathLike):
+        with _blaming(str(source)):
+            proto, files = read_file(Path(source))
+            return read_onnx(proto, str(source), request, files)
+    if isinstance(source, pb.ModelProto):
+        with _blaming("the ONNX model"):
+            return read_onnx(source, "the ONNX model", request)
+    name = "the graph" if isinstance(source, Graph) else type(source).__name__
+    if (
+        not hasattr(source, "to_graph")
+        and "torch" in sys.modules
+        and isinstance(source, sys.modules["torch"].nn.Module)
+    ):
+        from adapters.torch_module import read_module
+
+        with _blaming(name):
+            return read_module(source, name, request)
+    model = source if isinstance(source, Model) else Model(_graph_of(source, name), name)
+    if output not in (None, model.output):
+        raise InputError(f"{model.name}: it has no output {output!r} to choose. Leave the output out.")
+    return model
+
+
+def _graph_of(source: object, name: str) -> Graph:
+    graph = source.to_graph() if hasattr(source, "to_graph") else source
+    if not isinstance(graph, Graph):
+        raise InputError(
+            f"cannot read a model from a {name}. Give the path of an ONNX file, an onnx.ModelProto, "
+            "a torch.nn.Module, an Elm or a Polynomial."
+        )
+    if not is_finite(graph):
+        raise InputError(f"{name}: its weights hold NaN or infinity. Train it again.")
+    return graph
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error

@@ -1,0 +1,153 @@
+"""Elementwise arithmetic and casts. Integers are computed; reals become graph nodes."""
+
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from adapters import limits
+from adapters.reader.files import FLOATS, LAYOUTS
+from adapters.reader.operators.call import Call, Unsupported, known, rule
+from adapters.reader.tensor import Tensor, Value
+from solvers import graph
+from solvers.graph import Constant, Node
+
+_ON_REALS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "Add": operator.add,
+    "Sum": operator.add,
+    "Sub": operator.sub,
+    "Mul": operator.mul,
+    "Div": operator.truediv,
+    "Max": lambda left, right: extreme(left, right, largest=True),
+    "Min": lambda left, right: extreme(left, right, largest=False),
+}
+_ON_INTEGERS: dict[str, Callable[[Any, Any], Any]] = {
+    **_ON_REALS,
+    "Div": lambda left, right: np.sign(left) * np.sign(right) * (abs(left) // abs(right)),  # toward zero
+    "Max": np.maximum,
+    "Min": np.minimum,
+}
+_ROUNDINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"Floor": np.floor, "Ceil": np.ceil, "Round": np.rint}
+
+
+def computed(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
+    limits.allowed_shape(np.broadcast_shapes(*(array.shape for array in arrays)))
+    return np.asarray(function(*arrays))
+
+
+def extreme(left: Tensor, right: Tensor, largest: bool) -> Tensor:
+    """The larger or the smaller of each pair. A limit that is infinite limits nothing."""
+    choose, unlimited = (graph.maximum, -np.inf) if largest else (graph.minimum, np.inf)
+
+    def build(one: Node, two: Node) -> Node:
+        if isinstance(one, Constant) and isinstance(two, Constant):
+            return graph.constant((np.maximum if largest else np.minimum)(one.values, two.values))
+        value, limit = (two, one) if isinstance(one, Constant) else (one, two)
+        if not isinstance(limit, Constant) or not (free := limit.values == unlimited).any():
+            return choose(value, limit)
+        if free.all():
+            return value
+        limited = choose(value, np.where(free, 0.0, limit.values))
+        return graph.select(graph.concat([limited, value]), np.arange(value.size) + free * value.size)
+
+    return left.tape.map(build, left, right)
+
+
+@rule(*_ON_REALS)
+def _combine(call: Call) -> Value:
+    if call.all_integers:
+        return reduce(lambda left, right: computed(_ON_INTEGERS[call.operator], left, right), call.inputs)
+    return reduce(_ON_REALS[call.operator], [call.real(index) for index in range(len(call.inputs))])
+
+
+@rule("Mean")
+def _mean(call: Call) -> Value:
+    return reduce(operator.add, [call.real(index) for index in range(len(call.inputs))]) / len(call.inputs)
+
+
+@rule("Neg")
+def _negate(call: Call) -> Value:
+    return np.asarray(-call.inputs[0]) if call.all_integers else -call.real()
+
+
+@rule("Abs")
+def _absolute(call: Call) -> Value:
+    return np.asarray(abs(call.inputs[0])) if call.all_integers else call.real().apply("abs")
+
+
+@rule("Clip")
+def _clip(call: Call) -> Value:
+    result = call.inputs[0]
+    for index, name in ((1, "min"), (2, "max")):
+        limit = call.inputs[index] if call.has(index) else call.attributes.get(name)
+        if limit is not None and call.all_integers:
+            result = computed(np.maximum if name == "min" else np.minimum, result, np.asarray(limit))
+        elif limit is not None:
+            result = extreme(result, call.tape.tensor(limit), largest=name == "min")
+    return result
+
+
+@rule("Pow")
+def _power(call: Call) -> Value:
+    if isinstance(call.inputs[0], np.ndarray):
+        return computed(np.power, call.known(0), call.known(1)).astype(call.inputs[0].dtype)
+    return call.tape.map(_raised, call.real(0), call.real(1))
+
+
+def _raised(base: Node, exponent: Node) -> Node:
+    if not isinstance(exponent, Constant):
+        return graph.apply("exp", graph.apply("log", base) * exponent)
+    if not np.isfinite(exponent.values).all():
+        raise Unsupported("its exponent is infinite")
+    distinct, which = np.unique(exponent.values, return_inverse=True)
+    limits.at_most(len(distinct), 1024, "different exponents in one power")
+    groups = [np.flatnonzero(which == index) for index in range(len(distinct))]
+    parts = [graph.power(base[group], float(value)) for group, value in zip(groups, distinct, strict=True)]
+    return graph.select(graph.concat(parts), np.argsort(np.concatenate(groups)))
+
+
+@rule("Mod")
+def _remainder(call: Call) -> Value:
+    result = computed(np.fmod if call.attributes.get("fmod") else np.mod, call.known(0), call.known(1))
+    return result if call.all_integers else call.tape.tensor(result)  # floats must use fmod, which is exact
+
+
+@rule(*_ROUNDINGS)
+def _round(call: Call) -> Value:
+    return call.tape.tensor(_ROUNDINGS[call.operator](call.known(0)))
+
+
+@rule("Cast")
+def _cast(call: Call) -> Value:
+    target = call.attributes["to"]
+    if target in FLOATS:
+        return call.real()  # it only rounds, so over the reals it is the identity
+    if target not in LAYOUTS:
+        raise Unsupported("it casts to a type that is not a plain number")
+    return _as_integers(call, np.dtype(LAYOUTS[target][0]))
+
+
+@rule("CastLike")
+def _cast_like(call: Call) -> Value:
+    like = call.inputs[1]
+    return _as_integers(call, like.dtype) if isinstance(like, np.ndarray) else call.real()
+
+
+def _as_integers(call: Call, dtype: np.dtype[Any]) -> Value:
+    values = known(call.inputs[0])
+    if values is not None:
+        return values.astype(dtype)
+    if dtype == bool and is_condition(call.real()):
+        return call.real()
+    raise Unsupported("it casts a computed value to an integer")
+
+
+def is_condition(tensor: Tensor) -> bool:
+    """Whether the tensor is the outcome of a comparison, and so already zero or one."""
+    usable = tensor.ids[tensor.ids >= 0]
+    node = tensor.tape.node(usable) if usable.size else None
+    while isinstance(node, graph.Select):
+        node = node.args[0]
+    return node is None or (isinstance(node, graph.Apply) and node.function.name == "step")

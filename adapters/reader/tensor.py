@@ -1,0 +1,155 @@
+"""Symbolic tensors.
+
+Every element of every graph node has a number, and a tensor of reals is an array of those numbers. So the shape and
+index operators are plain numpy, and nodes are made only for arithmetic.
+
+A negative number marks an element that is no function of the state: it belongs to another row of the batch or to a
+dummy input, or came out of an operator with no bounds. That is an error only if it reaches the output.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from adapters import limits
+from adapters.reader.exact import folded
+from solvers import graph
+from solvers.graph import Array, Constant, Node
+
+Ids: TypeAlias = NDArray[np.int64]
+Operand: TypeAlias = "Tensor | ArrayLike"
+Value: TypeAlias = "Tensor | np.ndarray"  # integers and booleans that are known when reading are plain arrays
+
+
+class Tape:
+    """Numbers the elements of the nodes that one reading makes."""
+
+    def __init__(self, samples: Callable[[int], Array]) -> None:
+        self.samples = samples  # typical points, given the number of inputs
+        self.guards: list[Node] = []  # scalars that must be defined for the reading to hold
+        self._nodes: list[Node] = []
+        self._starts = np.zeros(limits.GRAPH_NODES + 1, np.int64)
+        self._positions: dict[Node, int] = {}
+        self._gathered: dict[bytes, Node] = {}
+        self._reasons: list[str] = []
+        self._spent = 0
+
+    def spend(self, values: int) -> None:
+        self._spent += values
+        limits.at_most(self._spent, limits.TOTAL_VALUES, "stored and computed values")
+
+    def record(self, node: Node) -> Ids:
+        if node not in self._positions:
+            position = self._positions[node] = len(self._nodes)
+            limits.at_most(position + 1, limits.GRAPH_NODES, "graph nodes")
+            self._nodes.append(node)
+            self._starts[position + 1] = self._starts[position] + node.size
+        return self._starts[self._positions[node]] + np.arange(node.size)
+
+    def tensor(self, operand: Operand) -> Tensor:
+        if isinstance(operand, Tensor):
+            return operand
+        values = np.asarray(operand)
+        if values.dtype.kind in "iu" and values.size and max(int(values.max()), -int(values.min())) > 2**53:
+            raise ValueError("an integer is too large to be used as a float")
+        return Tensor(self, self.record(graph.constant(values)).reshape(values.shape))
+
+    def unbounded(self, shape: Sequence[int], reason: str) -> Tensor:
+        self._reasons.append(reason)
+        return Tensor(self, np.full(limits.allowed_shape(shape), -len(self._reasons), np.int64))
+
+    def reason(self, mark: int) -> str:
+        return self._reasons[-mark - 1]
+
+    def node(self, ids: Ids) -> Node:
+        """The elements as one node; the same node each time, so that x * x is seen to be a square."""
+        flat = ids.ravel()
+        owners = np.searchsorted(self._starts[: len(self._nodes)], flat, side="right") - 1
+        if (owners == owners[0]).all() and isinstance(self._nodes[owners[0]], Constant):
+            return self._part(owners[0], flat)
+        key = flat.tobytes()
+        if key not in self._gathered:
+            self._gathered[key] = self._assemble(flat, owners)
+        return self._gathered[key]
+
+    def _part(self, owner: int, ids: Ids) -> Node:
+        return graph.select(self._nodes[owner], ids - self._starts[owner])
+
+    def _assemble(self, ids: Ids, owners: NDArray[np.intp]) -> Node:
+        order = np.argsort(owners, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(owners[order])) + 1)
+        groups.sort(key=lambda group: group[0])  # so that a plain concatenation needs no selection after it
+        parts = [self._part(owners[group[0]], ids[group]) for group in groups]
+        known = [part.values for part in parts if isinstance(part, Constant)]
+        whole = graph.constant(np.concatenate(known)) if len(known) == len(parts) else graph.concat(parts)
+        return graph.select(whole, np.argsort(np.concatenate(groups)))
+
+    def map(self, build: Callable[..., Node], *operands: Operand) -> Tensor:
+        """An elementwise operation, with broadcasting. `build` takes a node for each operand, all of one size."""
+        arrays = [self.tensor(operand).ids for operand in operands]
+        shape = limits.allowed_shape(np.broadcast_shapes(*(ids.shape for ids in arrays)))
+        columns = np.stack([np.broadcast_to(ids, shape).ravel() for ids in arrays])
+        result = columns.min(axis=0)
+        usable = result >= 0
+        if usable.any():
+            nodes = [self.node(column[usable]) for column in columns]
+            built = build(*nodes)
+            result[usable] = self.record(folded(built) if all(isinstance(n, Constant) for n in nodes) else built)
+        return Tensor(self, result.reshape(shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Tensor:
+    tape: Tape
+    ids: Ids
+
+    __array_ufunc__ = None  # so that `array * tensor` comes here
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.ids.shape
+
+    def known(self) -> Array | None:
+        """The values, if they are stored ones or follow from those with no rounding."""
+        if not self.ids.size:
+            return np.zeros(self.shape)
+        node = self.tape.node(self.ids) if self.ids.min() >= 0 else None
+        return node.values.reshape(self.shape) if isinstance(node, Constant) else None
+
+    def moved(self, move: Callable[[Ids], ArrayLike]) -> Tensor:
+        return Tensor(self.tape, np.asarray(move(self.ids)))
+
+    def apply(self, name: str) -> Tensor:
+        return self.tape.map(lambda z: graph.apply(name, z), self)
+
+    def __add__(self, other: Operand) -> Tensor:
+        return self.tape.map(operator.add, self, other)
+
+    def __mul__(self, other: Operand) -> Tensor:
+        return self.tape.map(operator.mul, self, other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Tensor:
+        return self.tape.map(operator.neg, self)
+
+    def __sub__(self, other: Operand) -> Tensor:
+        return self + -self.tape.tensor(other)
+
+    def __truediv__(self, other: Operand) -> Tensor:
+        return self * self.tape.tensor(other).apply("reciprocal")
+
+
+def rearranged(move: Callable[..., ArrayLike], *values: Value) -> Value:
+    """Applies a numpy function that only moves elements about."""
+    tape = next((value.tape for value in values if isinstance(value, Tensor)), None)
+    if tape is None:
+        return np.asarray(move(*values))
+    return Tensor(tape, np.asarray(move(*(tape.tensor(value).ids for value in values))))

@@ -1,0 +1,100 @@
+"""An ONNX graph as a graph of ours."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from adapters.idioms import tidy
+from adapters.proto import pb
+from adapters.reader.interpreter import STANDARD_DOMAINS, Interpreter
+from adapters.reader.signature import Signature, chosen_output, signatures
+from adapters.reader.tensor import Tape, Tensor
+from adapters.request import Request
+from solvers.errors import InputError
+from solvers.graph import Affine, Constant, Graph, Input, concat, total, variable, walk
+
+_MIXED_ROWS = (
+    "it mixes the rows of its batch, so it is no function of one state. "
+    "Export it in evaluation mode, with a batch of one."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Translation:
+    graph: Graph
+    output: str
+    signature: Signature
+    places: np.ndarray  # where the first row's values are in the flattened output
+    warnings: tuple[str, ...]
+
+
+def opset_of(model: pb.ModelProto) -> int:
+    versions = [entry.version for entry in model.opset_import if entry.domain in STANDARD_DOMAINS]
+    if not versions or not model.graph.output:
+        raise InputError("it is not a whole ONNX model: its graph or opset is missing. Export or copy it again.")
+    return versions[0]
+
+
+def translate(model: pb.ModelProto, request: Request) -> Translation:
+    output = chosen_output(model.graph, request.output)
+    likeliest, *others = signatures(model.graph, output, request.size)
+    try:
+        return _translate(model, output, likeliest, request)
+    except InputError as error:
+        if not others or str(error) != _MIXED_ROWS:
+            raise
+        return _translate(model, output, others[0], request)
+
+
+def _translate(model: pb.ModelProto, output: str, signature: Signature, request: Request) -> Translation:
+    tape, x = Tape(request.samples), variable(sum(signature.widths))
+    interpreter = Interpreter(tape, opset_of(model))
+    (result,) = interpreter.run(model.graph, [output], _inputs(tape, x, signature))
+    if isinstance(result, list) or not np.prod(result.shape):
+        raise InputError(f"its output {output!r} is empty or is not a tensor. Choose another output.")
+    ids = tape.tensor(result).ids
+    places = _first_row(ids, signature.rows)
+    if (mark := ids.ravel()[places].min()) < 0:
+        raise InputError(tape.reason(mark))
+    node = tape.node(ids.ravel()[places])
+    warnings = []
+    if tape.guards:
+        node = node + total(concat(tape.guards)) * 0.0
+    if len(signature.ports) > 1:
+        warnings.append(f"its inputs are read end to end: {', '.join(port.name for port in signature.ports)}.")
+    graph = tidy(Graph(x, node))
+    if not is_finite(graph):
+        culprits = (
+            f"the weights {', '.join(map(repr, interpreter.infinite))}" if interpreter.infinite else "its numbers"
+        )
+        raise InputError(f"{culprits} hold infinity or NaN. Training probably diverged: train or export it again.")
+    return Translation(graph, output, signature, places, tuple(warnings))
+
+
+def is_finite(graph: Graph) -> bool:
+    nodes = walk([graph.output])
+    arrays = [node.values for node in nodes if isinstance(node, Constant)]
+    arrays += [part for node in nodes if isinstance(node, Affine) for part in (node.weight, node.bias)]
+    return all(np.isfinite(array).all() for array in arrays)
+
+
+def _inputs(tape: Tape, x: Input, signature: Signature) -> dict[str, Any]:
+    scope: dict[str, Tensor] = {}
+    pieces = np.split(tape.record(x), np.cumsum(signature.widths)[:-1])
+    for port, piece in zip(signature.ports, pieces, strict=True):
+        scope[port.name] = tape.unbounded(port.shape, _MIXED_ROWS)
+        scope[port.name].ids.flat[: len(piece)] = piece
+    for port in signature.dummies:
+        scope[port.name] = tape.unbounded(port.shape, f"it depends on the input {port.name!r}. Export it without that.")
+    return scope
+
+
+def _first_row(ids: np.ndarray, rows: int) -> np.ndarray:
+    """Where the first point's values are: along the axis that the batch has become."""
+    places = np.arange(ids.size).reshape(ids.shape)
+    if ids.size % rows:
+        raise InputError(_MIXED_ROWS)
+    candidates = [places.take(0, axis).ravel() for axis, size in enumerate(ids.shape) if size == rows > 1]
+    candidates.append(places.ravel()[: ids.size // rows])
+    return next((one for one in candidates if ids.ravel()[one].min() >= 0), candidates[0])

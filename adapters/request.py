@@ -1,0 +1,31 @@
+"""What the caller knows about a model before it is read."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.claim import Box
+from solvers.graph import Array
+
+_SAMPLES = 48
+
+
+@dataclass(frozen=True)
+class Request:
+    output: str | None = None
+    inputs: int | None = None
+    domain: Box | None = None
+
+    @property
+    def size(self) -> int | None:
+        """How many values the model is expected to take."""
+        return self.inputs or (None if self.domain is None else len(self.domain.low))
+
+    def samples(self, size: int) -> Array:
+        """Points all over the domain, or [-1, 1]ⁿ if it has another size: inside, near corners and near the middle."""
+        fits = self.domain is not None and len(self.domain.low) == size
+        low, high = (self.domain.low, self.domain.high) if self.domain and fits else (-1.0, 1.0)
+        unit = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, size))
+        unit[0::3] = np.sign(unit[0::3]) - unit[0::3] / 50
+        unit[1::6] /= 10
+        return (low / 2 + high / 2) + unit * (high / 2 - low / 2)
