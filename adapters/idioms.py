@@ -15,6 +15,7 @@ from solvers.graph import (
     Input,
     Node,
     Product,
+    Select,
     Sum,
     affine,
     apply,
@@ -34,7 +35,7 @@ def _sigmoid_slope(z: Node) -> Node:
 
 
 def _erf_slope(z: Node) -> Node:
-    return apply("exp", -apply("square", z)) / apply("sqrt", apply("atan", constant([1.0] * z.size)))
+    return apply("exp", -apply("square", z)) / apply("sqrt", apply("atan", constant(1.0)))
 
 
 SPELLINGS: dict[str, Callable[[Node], Node]] = {
@@ -86,6 +87,8 @@ def _matches(pattern: Node, node: Node, found: list[Node]) -> bool:
         return True
     if isinstance(pattern, Constant):
         return _is_all(node, pattern.values[0])
+    if isinstance(node, Select) and _HOLE not in walk([pattern]):
+        return _matches(pattern, node.args[0], found)  # a constant, broadcast
     if type(pattern) is not type(node) or getattr(pattern, "function", None) is not getattr(node, "function", None):
         return False
     start = len(found)

@@ -25,7 +25,7 @@ _ON_REALS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 }
 _ON_INTEGERS: dict[str, Callable[[Any, Any], Any]] = {
     **_ON_REALS,
-    "Div": lambda left, right: np.sign(left) * np.sign(right) * (abs(left) // abs(right)),  # toward zero
+    "Div": lambda left, right: (left - np.fmod(left, _divisor(left, right))) // right,  # toward zero
     "Max": np.maximum,
     "Min": np.minimum,
 }
@@ -35,6 +35,13 @@ _ROUNDINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"Floor": np.floor, 
 def computed(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
     limits.allowed_shape(np.broadcast_shapes(*(array.shape for array in arrays)))
     return np.asarray(function(*arrays))
+
+
+def _divisor(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Refuses the integer divisions that trap in a processor, and so could end the process inside onnxruntime."""
+    if not right.all() or ((right == -1).any() and (left == np.iinfo(left.dtype).min).any()):
+        raise ValueError("an integer division by zero, or one that overflows")
+    return right
 
 
 def extreme(left: Tensor, right: Tensor, largest: bool) -> Tensor:
@@ -110,8 +117,12 @@ def _raised(base: Node, exponent: Node) -> Node:
 
 @rule("Mod")
 def _remainder(call: Call) -> Value:
-    result = computed(np.fmod if call.attributes.get("fmod") else np.mod, call.known(0), call.known(1))
-    return result if call.all_integers else call.tape.tensor(result)  # floats must use fmod, which is exact
+    left, right, truncated = call.known(0), call.known(1), call.attributes.get("fmod")
+    if call.all_integers:
+        return computed(np.fmod if truncated else np.mod, left, _divisor(left, right))
+    if not truncated:
+        raise Unsupported("it is applied to floats without fmod")
+    return call.tape.tensor(computed(np.fmod, left, right))  # fmod never rounds
 
 
 @rule(*_ROUNDINGS)
