@@ -12,40 +12,49 @@ import numpy as np
 from solvers.graph import Array
 
 _GAMMA = 1 / (2 + np.sqrt(2))
-_MAX_STEPS = 4000
-_PATIENCE = 1500  # steps after which a trajectory is taken to chatter across a jump, and its tolerance is eased
+_MAX_STEPS = 20_000
+_LINGER = 500  # steps in a row below the floor: such a trajectory chatters across a jump at zero, and stays there
 _ESCAPE = 1e3  # times the scale
 _FLOOR = 1e-3  # times the scale: smaller states are held to an absolute error
 
 
 @dataclass(frozen=True, eq=False)
 class Ode:
-    """y' = field(y), for y [count, n + 1]: n states near zero of size `scale`, then a quantity that only accumulates."""
+    """y' = field(y), for y [count, n + 1]: n states near zero of size `scale`, then a running total."""
 
     field: Callable[[Array], Array]
     scale: Array
 
 
-def integrate(ode: Ode, starts: Array, horizon: float, tolerance: float) -> tuple[Array, Array]:
-    """Times [steps, count] and values [steps, count, n + 1]. A trajectory that is lost stops short of the horizon."""
-    y, t = starts.copy(), np.zeros(len(starts))
-    history = [(t.copy(), y.copy())]
+def integrate(ode: Ode, starts: Array, times: Array, tolerance: float) -> Array:
+    """The values [times, count, n + 1] from time zero on. NaN once a trajectory escapes or cannot be followed."""
+    y, t, horizon = starts.copy(), np.zeros(len(starts)), times[-1]
+    values = np.full((len(times), *y.shape), np.nan)
+    values[0] = y
+    lingered = np.zeros(len(y), dtype=int)
     with np.errstate(all="ignore"):
         speed = np.abs(ode.field(y)[:, :-1] / ode.scale).max(axis=1)
         h = np.minimum(horizon / 100, 0.01 / speed)
         live = np.flatnonzero(np.isfinite(speed))
-        while live.size and len(history) <= _MAX_STEPS:
+        for _ in range(_MAX_STEPS):
+            if not live.size:
+                break
             step = np.minimum(h[live], horizon - t[live])
             ahead, error = _step(ode, y[live], step[:, None])
-            error /= tolerance if len(history) < _PATIENCE else max(tolerance, 0.05)
-            good = error <= 1
-            y[live[good]] = ahead[good]
-            t[live[good]] = np.where(step < h[live], horizon, t[live] + step)[good]
-            h[live] = step * np.clip(0.85 * error ** (-1 / 3), 0.2, 5.0)
-            history.append((t.copy(), y.copy()))
-            near = np.abs(y[live, :-1] / ode.scale).max(axis=1) < _ESCAPE
-            live = live[near & (t[live] < horizon) & (h[live] > 1e-15 * horizon)]
-    return np.array([when for when, _ in history]), np.array([where for _, where in history])
+            good = error <= tolerance
+            size = np.abs(np.where(good[:, None], ahead, y[live])[:, :-1] / ode.scale).max(axis=1)
+            lingered[live] = np.where(size < _FLOOR, lingered[live] + 1, 0)
+            until = np.where((step < h[live]) | (lingered[live] > _LINGER), horizon, t[live] + step)[good]
+            moved, ahead = live[good], ahead[good]
+
+            when, which = np.nonzero((t[moved] < times[:, None]) & (times[:, None] <= until))
+            share = (times[when] - t[moved][which]) / (until - t[moved])[which]
+            values[when, moved[which]] = y[moved][which] + share[:, None] * (ahead - y[moved])[which]
+
+            y[moved], t[moved] = ahead, until
+            h[live] = step * np.clip(0.85 * (tolerance / error) ** (1 / 3), 0.2, 5.0)
+            live = live[(size < _ESCAPE) & (t[live] < horizon) & (h[live] > 1e-15 * t[live] + 1e-100)]
+    return values
 
 
 def _step(ode: Ode, y: Array, h: Array) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ _SAMPLES = 241
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """Values are NaN from the time at which a trajectory is lost: it escaped, or its flow became undefined."""
+    """Values are NaN from the time at which a trajectory is lost: it escapes, is undefined or chatters."""
 
     times: Array  # [T]
     states: Array  # [T, count, n]
@@ -45,6 +45,10 @@ def sample_starts(system: System, count: int = 100, seed: int = 0) -> Array:
     return np.random.default_rng(seed).uniform(system.domain.low, system.domain.high, (count, len(system.states)))
 
 
+def describe_state(system: System, state: Array) -> str:
+    return ", ".join(f"{name} = {value:.3g}" for name, value in zip(system.states, state, strict=True))
+
+
 def horizon_for(rate: float) -> float:
     """Long enough for a mode that decays at this rate to die out."""
     return _TIME_CONSTANTS / rate if rate > 0 else _SLOW_HORIZON
@@ -67,15 +71,11 @@ def simulate(
     offsets = np.atleast_2d(np.asarray(starts, dtype=np.float64)) - system.state_at_rest
     horizon = horizon or default_horizon(system)
     scale = (system.domain.high - system.domain.low) / 2
-    when, where = integrate(Ode(loop.field, scale), np.pad(offsets, ((0, 0), (0, 1))), horizon, tolerance)
-
     times = horizon * np.linspace(0, 1, _SAMPLES) ** 3  # closer at first, where the fast modes are
-    values = np.empty((_SAMPLES, *where.shape[1:]))
-    for run, column in np.ndindex(where.shape[1:]):
-        values[:, run, column] = np.interp(times, when[:, run], where[:, run, column], right=np.nan)
+    values = integrate(Ode(loop.field, scale), np.pad(offsets, ((0, 0), (0, 1))), times, tolerance)
     states = values[:, :, :-1] + system.state_at_rest
     inputs = loop.control(states.reshape(-1, len(scale))).reshape(_SAMPLES, len(offsets), len(system.inputs))
-    at_rest = (np.abs(values[-1, :, :-1]) <= REST * scale).all(axis=1)
+    at_rest = np.abs(values[-1, :, :-1] / scale).max(axis=1) <= REST
     return Trajectories(times, states, inputs, values[:, :, -1], at_rest)
 
 

@@ -13,6 +13,8 @@ from certify.learn.problem import Problem
 from solvers.errors import InputError
 from solvers.graph import Array, Graph
 
+_TIGHT = 1e-5
+
 
 @dataclass(frozen=True, eq=False)
 class Equation:
@@ -67,8 +69,8 @@ def iterate(
             progress(history[-1])
         if not history[-1].residual < math.inf or not np.abs(effort).max() < 1e100:
             raise divergence(problem, f"its values overflowed in iteration {number}")
-        stalled = not learner.gradual or (number > 1 and history[-1].residual > 0.9 * history[-2].residual)
-        if stalled and np.linalg.norm(moved) <= (0.01 * history[-1].residual + 1e-17) * np.linalg.norm(cost):
+        settled = np.linalg.norm(moved) <= (0.01 * history[-1].residual + 1e-17) * np.linalg.norm(cost)
+        if settled and (not learner.gradual or _stalled(history)):
             break
         if quadratic is not None:
             quadratic = problem.linear.cost_of(problem.linear.best_gain(quadratic))
@@ -76,6 +78,12 @@ def iterate(
     if last > 0.1 and last > min(2 * first, 10 * best):
         raise divergence(problem, f"its residual rose from {best:.2g} to {last:.2g}")
     return tuple(history)
+
+
+def _stalled(history: list[Iteration]) -> bool:
+    """Whether more fitting is not worth its time: it is tight already, or two iterations have gained little."""
+    residual = history[-1].residual
+    return residual < _TIGHT or (len(history) > 2 and residual > 0.75 * history[-3].residual)
 
 
 def divergence(problem: Problem, symptom: str) -> InputError:

@@ -59,7 +59,7 @@ class Linearisation:
         return lyapunov(self.closed(gain), self.q + gain.T @ self.r @ gain)
 
     def best_gain(self, p: Array) -> Array:
-        return -np.linalg.solve(self.r, self.b.T @ p)
+        return np.linalg.inv(self.r) @ -self.b.T @ p
 
 
 @dataclass(frozen=True, eq=False)

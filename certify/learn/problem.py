@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from certify.learn.linear import linearise, lqr
+from certify.simulation import describe_state
 from certify.system import System
 from solvers.differentiate import jacobian
 from solvers.errors import InputError
@@ -65,10 +66,10 @@ class Problem:
         drift, gain, cost = self._terms(np.hstack([points, inputs]))
         broken = ~np.isfinite(np.hstack([drift, gain, cost])).all(axis=1)
         if broken.any():
-            where = self.describe(points[broken][0])
+            where = describe_state(system, points[broken][0])
             raise InputError(f"{system.name}: the dynamics or the cost are undefined at {where}. Shrink [domain].")
         if cost.min() < -1e-12 * np.abs(cost).max():
-            where = self.describe(points[cost.argmin()])
+            where = describe_state(system, points[cost.argmin()])
             raise InputError(
                 f"{system.name}: the cost q is negative at {where}. Make it zero at rest, positive elsewhere."
             )
@@ -104,6 +105,3 @@ class Problem:
         near = count // 5
         points[:near] = self.rest + (points[:near] - self.rest) * random.uniform(0.02, 1, (near, 1))
         return points
-
-    def describe(self, point: Array) -> str:
-        return ", ".join(f"{name} = {value:.3g}" for name, value in zip(self.system.states, point, strict=True))

@@ -38,8 +38,8 @@ def starting_law(problem: Problem, start: Any) -> Graph:
 
 
 def _read(problem: Problem, start: Any) -> Graph:
-    import adapters
     from certify.loop import control_law
+    from certify.problem import load_controller
     from certify.systems import parse_function
 
     system = problem.system
@@ -52,7 +52,7 @@ def _read(problem: Problem, start: Any) -> Graph:
                 "Give one for each, separated by semicolons."
             )
         return parse_function(start, system)
-    return control_law(system, None, adapters.load(start).graph)
+    return control_law(system, None, load_controller(start, system).graph)
 
 
 def _require_stabilising(problem: Problem, law: Graph, name: str) -> None:
@@ -72,5 +72,5 @@ def _require_stabilising(problem: Problem, law: Graph, name: str) -> None:
     if failed.any():
         raise InputError(
             f"{system.name}: {name} does not stabilise it: {failed.sum()} of {_TRIALS} simulated starts do not reach "
-            f"the equilibrium, such as {problem.describe(starts[failed][0])}. {_REMEDY}"
+            f"the equilibrium, such as {simulation.describe_state(system, starts[failed][0])}. {_REMEDY}"
         )
