@@ -151,7 +151,7 @@ def _second_opinions() -> Iterator[Turn]:
     for name in ("dreal", "z3"):
         with suppress(outside.UnavailableError):
             backend = outside.create(name)
-            backend.version()
+            backend.require()
             yield Turn(backend)
 
 
@@ -179,7 +179,7 @@ def _seconds(word: str, text: str) -> float:
 def _working(name: str) -> Backend:
     backend = outside.create(name)
     try:
-        backend.version()
+        backend.require()
     except outside.UnavailableError as error:
         raise InputError(f"--solver {name}: {error}") from error
     return backend

@@ -1,0 +1,117 @@
+"""The Python interfaces of dReal and z3. All of this runs in a child process, where it can be killed."""
+
+import operator
+from collections.abc import Callable
+from fractions import Fraction
+from functools import reduce
+from typing import Any
+
+from solvers.outside import NoAnswerError
+from solvers.outside.query import RELATIONS, Model, Query, is_state
+
+
+def dreal_version() -> str:
+    import dreal
+
+    return str(dreal.__version__)
+
+
+def dreal_solve(query: Query, delta: float, jobs: int) -> Model | None:
+    """The query must be relaxed, with its numbers pinned."""
+    import dreal
+
+    names = {*query.ranges, *(term.value for term in query.terms if term.op == "variable")}
+    variables = {name: dreal.Variable(name) for name in sorted(names)}
+    config = dreal.Config()
+    config.precision, config.number_of_jobs = delta, jobs
+    context = dreal.Context(config)
+    context.SetLogic(dreal.Logic.QF_NRA)
+    for name, variable in variables.items():
+        context.DeclareVariable(variable)
+        if name in query.ranges:
+            context.SetInterval(variable, *query.ranges[name])
+    operations: dict[str, Callable[..., Any]] = {
+        **{name: getattr(dreal, name) for name in ("tanh", "sin", "cos", "exp", "log", "sqrt", "atan")},
+        "variable": lambda name: dreal.Expression(variables[name]),
+        "+": lambda *args: reduce(operator.add, args),
+        "*": operator.mul,
+        "/": operator.truediv,
+        "square": lambda z: z**2,
+        "abs": abs,
+        "max": dreal.Max,
+    }
+    values = query.interpret(operations, query.sides())
+    for left, relation, right in query.atoms:
+        context.Assert(RELATIONS[relation](values[left], values[right]))
+    box = context.CheckSat()
+    if box is None:  # a box that satisfies the query can be falsy
+        return None
+    return Model({name: box[variable].mid() for name, variable in variables.items() if is_state(name)})
+
+
+def z3_version() -> str:
+    import z3
+
+    return str(z3.get_version_string())
+
+
+def z3_solve(query: Query) -> Model | None:
+    import z3
+
+    formulas = _z3_formulas(query)
+    verdict, solver = _z3_check(formulas)
+    if verdict == z3.unsat:
+        return None
+    if verdict != z3.sat:
+        raise NoAnswerError(f"it gave up ({solver.reason_unknown()})")
+    found = {name: solver.model().eval(z3.Real(name), True) for name in query.ranges if is_state(name)}
+    floats = {
+        name: float((value.approx(40) if z3.is_algebraic_value(value) else value).as_fraction())
+        for name, value in found.items()
+    }
+    at_floats = [z3.Real(name) == _z3_number(value) for name, value in floats.items()]
+    return Model(floats, exact=_z3_check([*formulas, *at_floats])[0] == z3.sat)
+
+
+def _z3_check(formulas: list[Any]) -> tuple[Any, Any]:
+    import z3
+
+    solver = z3.Solver()  # a new one each time: the incremental solver is weaker on polynomials
+    solver.add(formulas)
+    return solver.check(), solver
+
+
+def _z3_number(value: float) -> Any:
+    import z3
+
+    return z3.RealVal(str(Fraction(value)))
+
+
+def _z3_formulas(query: Query) -> list[Any]:
+    import z3
+
+    formulas = [
+        z3.And(_z3_number(low) <= z3.Real(name), z3.Real(name) <= _z3_number(high))
+        for name, (low, high) in query.ranges.items()
+    ]
+
+    def solution(equation: Callable[[Any], Any]) -> Any:
+        unknown = z3.FreshReal()
+        formulas.append(equation(unknown))
+        return unknown
+
+    zero, one = z3.RealVal(0), z3.RealVal(1)
+    operations: dict[str, Callable[..., Any]] = {
+        "variable": z3.Real,
+        "number": _z3_number,
+        "+": z3.Sum,
+        "*": operator.mul,
+        "square": lambda z: z * z,
+        "abs": lambda z: z3.If(z >= 0, z, -z),
+        "relu": lambda z: z3.If(z >= 0, z, zero),
+        "step": lambda z, at_zero: z3.If(z > 0, one, z3.If(z < 0, zero, at_zero)),
+        "reciprocal": lambda z: solution(lambda r: r * z == 1),
+        "sqrt": lambda z: solution(lambda r: z3.And(r >= 0, r * r == z)),
+    }
+    values = query.interpret(operations, [*query.sides(), *query.needs])
+    return formulas + [RELATIONS[relation](values[left], values[right]) for left, relation, right in query.atoms]
