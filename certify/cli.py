@@ -30,7 +30,7 @@ _EXIT_CODES = "exit codes: 0 verified, 1 refuted, 2 bad input, 3 unknown, 4 a fa
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
-        super().__init__(**options | {"allow_abbrev": False})  # a new flag would break a script's abbreviation
+        super().__init__(allow_abbrev=False, **options)  # a new flag would break a script's abbreviation
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is a value, not a flag
 
     def error(self, message: str) -> NoReturn:

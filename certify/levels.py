@@ -1,6 +1,7 @@
 """Choosing the levels. Nothing here is rigorous: it proposes, and the pipeline proves."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -16,6 +17,7 @@ from solvers.evaluate import Evaluator
 from solvers.graph import Array
 
 _BACK_OFF = 0.004  # of c - V(x*): room for the proof, within the 1% that is promised
+_SMALLEST_REGION = 1e-4  # of the boundary's c2 - V(x*): `max` goes no lower, or an unstable loop would shrink for ever
 
 
 @dataclass(frozen=True)
@@ -126,26 +128,34 @@ class Chooser:
             self._ceilings[name], self.suspects[name] = level, point
 
     def _limit_decrease(self, levels: Levels, answer: Answer) -> None:
-        """Bisects for the lowest level in the band at which `decrease` fails, or at which its proof is stuck."""
+        """Finds the lowest level at which `decrease` fails, or at which its proof is stuck."""
         if answer.witness is not None:
             points = [answer.witness]
         else:
-            points = [] if self._budget.spent else [box.low / 2 + box.high / 2 for box in answer.stuck]
-        if not points:
+            points = [box.low / 2 + box.high / 2 for box in answer.stuck]
+        if not points or self._budget.spent:
             return
-        worst = min(points, key=self._value)
-        low, high = levels.c1, min(levels.c2, self._value(worst))
-        while high - low > _BACK_OFF / 2 * (high - self._bottom) and not self._budget.spent:
+        high = min(levels.c2, *map(self._value, points))
+        ceiling = self._lowest_failure(levels.c1, high, lambda _: levels.c1)
+        if ceiling is None and self._request.c1 is None:  # a chosen c1 follows c2 down
+            ceiling = self._lowest_failure(self._bottom, levels.c1, self._inner_level)
+        if ceiling is not None:
+            self._ceilings["decrease"] = ceiling
+
+    def _lowest_failure(self, floor: float, high: float, c1_for: Callable[[float], float]) -> float | None:
+        """Bisects for the c2 at which the search starts to refute `decrease`. None if no useful c2 is free of that."""
+        low, smallest = floor, _SMALLEST_REGION * (self._ceilings["boundary"] - self._bottom)
+        while high - self._bottom > smallest and not self._budget.spent:
             middle = low / 2 + high / 2
-            if not low < middle < high:
-                break
-            found = find_witness(conditions.decrease(self._loop, levels.c1, middle, levels.mu), self._budget)
+            if high - low <= _BACK_OFF / 2 * (high - self._bottom) or not low < middle < high:
+                return high if low > floor else None
+            claim = conditions.decrease(self._loop, c1_for(middle), middle, self._request.mu)
+            found = find_witness(claim, self._budget)
             if found is None:
                 low = middle
             else:
-                worst, high = found, min(middle, self._value(found))
-        if low > levels.c1:  # otherwise it fails right down to c1, and no c2 helps
-            self._lower("decrease", worst, at_most=high)
+                high = min(middle, self._value(found))
+        return None
 
     def _value(self, point: Array) -> float:
         return float(self._evaluate(point)[0][0, 0])

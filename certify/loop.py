@@ -132,7 +132,7 @@ def _factored_gradient(value: Node, x: Node) -> tuple[Node | None, Node]:
     """∇V = f'(h) ∇h when V = f(h) for an increasing f. Kept apart, the positive factor need not be bounded."""
     last, index = value, 0
     while isinstance(last, Select):
-        last, index = last.args[0], int(last.indices[index])
+        index, last = int(last.indices[index]), last.args[0]
     if isinstance(last, Apply) and last.function.increasing:
         inside = last.args[0][index]
         return last.function.derivative(inside, value), gradient(inside, x)

@@ -62,7 +62,7 @@ def _search(claim: Claim, suspect: Array | None, budget: Budget) -> Condition | 
     if budget.spent:
         return None
     start = time.monotonic()
-    if suspect is None or claim.name == "decrease":
+    if suspect is None:
         witness = find_witness(claim, budget)
     else:
         witness = suspect if confirm(claim, suspect) else None
@@ -81,12 +81,12 @@ class _Prover:
 
     def __init__(self, chain: Chain, watch: Watcher | None) -> None:
         self._chain, self._watch = chain, watch
-        self._proved: dict[tuple[str | float, ...], Condition] = {}
+        self._proved: dict[tuple[str, tuple[float, ...]], Condition] = {}
 
     def decide(self, claim: Claim, budget: Budget, found: Condition | None) -> Condition:
         if found is not None:
             return self._second_opinion(found, budget)
-        key = (claim.name, *(alternative.bound for alternative in claim.alternatives))
+        key = (claim.name, tuple(alternative.bound for alternative in claim.alternatives))
         if key in self._proved:
             return self._proved[key]
         condition = self._ask(claim, budget)

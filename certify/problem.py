@@ -30,7 +30,7 @@ class Problem:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(warning for part in (self.system, *self.models) for warning in part.warnings))
+        return (*self.system.warnings, *(warning for model in self.models for warning in model.warnings))
 
     def fingerprint(self) -> str:
         """A hash of the mathematics, which file names and comments do not change."""

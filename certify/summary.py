@@ -108,6 +108,8 @@ def _failure(result: Result, name: str) -> str:
     if name == "decrease":
         needed = f"at most {-request.mu:g}" if request.mu else "negative"
         return f"{where} and dV/dt = {rate:.6g}, which must be {needed}. {_decrease_remedy(result, value, rate)}"
+    if value <= at_rest and name == "inner" and result.conditions["boundary"].status == "refuted":
+        return f"{where}, no higher than at the equilibrium."
     if value <= at_rest:
         return (
             f"{where}, no higher than V = {at_rest:.6g} at the equilibrium, so no choice of levels can work. Check the "
@@ -129,7 +131,7 @@ def _decrease_remedy(result: Result, value: float, rate: float) -> str:
     if rate < 0 and result._request.mu:
         return "V does fall there, but more slowly than asked. Lower --mu, or leave it out."
     if result._request.c2 == "max":
-        return "It fails right down to c1, so no c2 helps. Try a larger --eps and --c1, or retrain the model."
+        return "No lower c2 was found that helps. Try a larger --eps and --c1, or retrain the model."
     if value - result.levels.c1 < 0.05 * (result.levels.c2 - result.levels.c1):
         return "That is close to the inner level. Try a larger --eps and --c1, or retrain the model."
     return "Try --c2 max for the largest region that does verify, or retrain the model."
