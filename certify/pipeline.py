@@ -62,10 +62,9 @@ def _search(claim: Claim, suspect: Array | None, budget: Budget) -> Condition | 
     if budget.spent:
         return None
     start = time.monotonic()
-    if suspect is None:
-        witness = find_witness(claim, budget)
-    else:
-        witness = suspect if confirm(claim, suspect) else None
+    if suspect is not None and not confirm(claim, suspect):
+        return None
+    witness = find_witness(claim, budget) if suspect is None else suspect
     if witness is None:
         return None
     return Condition("search", True, time.monotonic() - start, (), None, claim, Answer("refuted", witness))
