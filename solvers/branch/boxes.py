@@ -1,0 +1,83 @@
+"""Batches of boxes, and what a bounder says about them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from solvers.branch.frame import Frame
+from solvers.claim import Box, Claim
+from solvers.graph import Array
+
+_NARROWEST = 2.0**-44  # of a coordinate's size, or of the root's width where that is less
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts:
+    """On a batch of boxes. Only `closed` and `margin` need be right; the rest steers the search."""
+
+    closed: np.ndarray  # [count]: the claim holds on all of the box
+    scores: Array  # [count, n]: the axis with the highest is halved
+    margin: Array | None = None  # [count]: by how much the first alternative holds where no other does
+    suspects: Array | None = None  # [count, n]: where in the box a counterexample is likeliest
+    deficit: Array | None = None  # [count]: boxes with more are taken first
+
+
+class Bounder(Protocol):
+    frame: Frame | None  # boxes are in these coordinates; None for the claim's own
+    batch: int  # how many boxes it likes at once
+
+    def __call__(self, low: Array, high: Array) -> Verdicts: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    low: Array  # [count, n]
+    high: Array
+    region: np.ndarray  # [count]: which root each came from
+    depth: np.ndarray  # [count]: how often it was halved
+
+    @staticmethod
+    def roots(claim: Claim, frame: Frame | None) -> Boxes:
+        roots = (frame.root,) if frame else claim.regions
+        low, high = np.array([box.low for box in roots], float), np.array([box.high for box in roots], float)
+        return Boxes(low, high, np.arange(len(roots), dtype=np.int32), np.zeros(len(roots), dtype=np.int32))
+
+    @staticmethod
+    def join(parts: Iterable[Boxes]) -> Boxes:
+        return Boxes(*map(np.concatenate, zip(*(part.arrays() for part in parts), strict=True)))
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return self.low, self.high, self.region, self.depth
+
+    def __len__(self) -> int:
+        return len(self.depth)
+
+    def __getitem__(self, key: Any) -> Boxes:
+        return Boxes(*(array[key] for array in self.arrays()))
+
+    @property
+    def middle(self) -> Array:
+        return 0.5 * self.low + 0.5 * self.high
+
+    def each(self) -> tuple[Box, ...]:
+        return tuple(map(Box, self.low, self.high))
+
+    def axes(self, scores: Array, widths: Array) -> np.ndarray:
+        """Which axis to halve in each box, given the roots' widths; -1 if none is wide enough to be worth it."""
+        width = self.high - self.low
+        size = np.maximum(np.maximum(-self.low, self.high), widths * 2.0**-16)
+        merit = np.where(width > size * _NARROWEST + 1e-300, np.where(scores >= 0, scores, 0.0), -1.0)
+        axes = merit.argmax(axis=1)
+        return np.where(merit[np.arange(len(axes)), axes] < 0, -1, axes)
+
+    def halved(self, axes: np.ndarray) -> Boxes:
+        """Both halves of each box, side by side. They share the cut, so nothing falls between them."""
+        rows = np.arange(len(self))
+        cut = 0.5 * self.low[rows, axes] + 0.5 * self.high[rows, axes]
+        low, high, region, depth = (np.repeat(array, 2, axis=0) for array in self.arrays())
+        high[2 * rows, axes] = low[2 * rows + 1, axes] = cut
+        return Boxes(low, high, region, depth + 1)

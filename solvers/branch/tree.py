@@ -1,0 +1,117 @@
+"""The state of one branch and bound: what is open, what is closed, and what cannot be split further."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from solvers.branch.boxes import Bounder, Boxes, Verdicts
+from solvers.branch.frame import Frame
+from solvers.claim import Claim, Cover
+from solvers.graph import Array
+
+_MOST_STUCK = 4096
+_MOST_LEAF_NUMBERS = 40_000_000
+
+
+@dataclass(eq=False)
+class Tree:
+    """Every part of the roots is closed, in `pending`, in `taken`, or counted in `given_up`."""
+
+    frame: Frame | None
+    roots: Boxes
+    pending: list[Boxes]  # a stack, so that memory stays flat
+    leaves: list[Boxes] | None = None  # the closed boxes, if they are kept
+    taken: list[Boxes] = field(default_factory=list)  # being bounded now
+    stuck: list[Boxes] = field(default_factory=list)  # the first of those given up
+    given_up: int = 0
+    boxes: int = 0
+    margin: float = math.inf
+
+    @staticmethod
+    def start(claim: Claim, frame: Frame | None, keep_leaves: bool = False) -> Tree:
+        roots = Boxes.roots(claim, frame)
+        return Tree(frame, roots, [roots], [] if keep_leaves else None)
+
+    @property
+    def finished(self) -> bool:
+        return not self.pending and not self.taken
+
+    @property
+    def proved(self) -> bool:
+        return self.finished and not self.given_up
+
+    @property
+    def widths(self) -> Array:
+        return np.asarray(self.roots.high.max(axis=0) - self.roots.low.min(axis=0))
+
+    def open(self) -> Boxes:
+        return Boxes.join([self.roots[:0], *self.pending, *self.taken])
+
+    def take(self, count: int) -> Boxes:
+        parts: list[Boxes] = []
+        while self.pending and count:
+            top = self.pending.pop()
+            if len(top) > count:
+                self.pending.append(top[:-count])
+            parts.append(top[-count:] if len(top) > count else top)
+            count -= len(parts[-1])
+        self.taken.append(parts[0] if len(parts) == 1 else Boxes.join(parts[::-1]))
+        return self.taken[-1]
+
+    def put_back(self, batch: Boxes) -> None:
+        self.pending.append(batch)
+        self.taken.remove(batch)
+
+    def settle(self, batch: Boxes, outcome: Tree) -> None:
+        """Replaces a batch that was taken with what became of it."""
+        self.pending += [part for part in outcome.pending if len(part)]
+        if self.given_up < _MOST_STUCK:
+            self.stuck += outcome.stuck
+        self.given_up += outcome.given_up
+        self.boxes += outcome.boxes
+        self.margin = float(np.minimum(self.margin, outcome.margin))
+        if self.leaves is not None:
+            fits = outcome.leaves is not None and self.boxes * len(self.widths) < _MOST_LEAF_NUMBERS
+            self.leaves += outcome.leaves or []
+            self.leaves = self.leaves if fits else None
+        self.taken.remove(batch)
+
+    def grow(self, batch: Boxes, bounder: Bounder) -> tuple[Tree, Array]:
+        """Bounds a batch and halves what stays open, leaving this tree as it is. Also gives suspects, worst last."""
+        verdicts = bounder(batch.low, batch.high)
+        order = _open_by_deficit(verdicts)
+        rest = batch[order]
+        axes = rest.axes(verdicts.scores[order], self.widths)
+        outcome = Tree(self.frame, self.roots, [], boxes=len(batch))
+        outcome.leaves = None if self.leaves is None else [batch[verdicts.closed]]
+        outcome.margin = math.nan if verdicts.margin is None else verdicts.margin[verdicts.closed].min(initial=math.inf)
+        suspects = rest.middle if verdicts.suspects is None else verdicts.suspects[order]
+        if (narrow := axes < 0).any():
+            outcome.stuck, outcome.given_up = [rest[narrow]], int(narrow.sum())
+            suspects = np.concatenate([suspects, outcome.stuck[0].middle])
+            rest, axes = rest[~narrow], axes[~narrow]
+        outcome.pending = [rest.halved(axes)]
+        return outcome, suspects
+
+    def share(self, claim: Claim) -> float:
+        """Of the claim's volume, at least this much is proved."""
+        left = sum(float(np.exp2(-part.depth).sum()) for part in (*self.pending, *self.taken, *self.stuck))
+        if self.frame:
+            whole = np.log(claim.regions[0].high - claim.regions[0].low).sum()
+            left *= math.exp(np.linalg.slogdet(self.frame.matrix)[1] + np.log(self.widths).sum() - whole)
+        return 1.0 if self.proved else min(max(0.0, 1 - left / len(self.roots)), math.nextafter(1, 0))
+
+    def cover(self) -> Cover | None:
+        if self.leaves is None:
+            return None
+        leaves, n = Boxes.join(self.leaves), len(self.widths)
+        origin, matrix = (self.frame.origin, self.frame.matrix) if self.frame else (np.zeros(n), np.eye(n))
+        return Cover(origin, matrix, self.roots.each(), leaves.region, leaves.low, leaves.high)
+
+
+def _open_by_deficit(verdicts: Verdicts) -> np.ndarray:
+    still = np.flatnonzero(~verdicts.closed)
+    return still if verdicts.deficit is None else still[np.argsort(verdicts.deficit[still], kind="stable")]

@@ -1,0 +1,114 @@
+"""Bounds a claim on batches of boxes with Taylor models."""
+
+import numpy as np
+
+from solvers.branch.boxes import Boxes, Verdicts
+from solvers.claim import Claim
+from solvers.graph import Affine, Array, Node, affine, substitute, variable, walk
+from solvers.native.kernel import ROW_BYTES
+from solvers.native.rounding import TINY, UP
+from solvers.taylor.enclosure import Runner
+from solvers.taylor.goals import Goal, to_goal
+from solvers.taylor.kernels import quadratic
+from solvers.taylor.kernels.model import Space
+from solvers.taylor.kernels.quadratic import Rows
+from solvers.taylor.settings import Settings
+from solvers.taylor.shallow import replace_shallow
+
+_BATCH_WORK = 1.5e8  # multiplications: a few milliseconds, so that Python's part is small and Ctrl-C is prompt
+import os
+
+GAP = float(os.environ.get("GAP", 1))
+LIN = float(os.environ.get("LIN", 0.1))
+PRI = float(os.environ.get("PRI", 0.01))
+
+
+class TaylorBounder:
+    def __init__(self, claim: Claim, settings: Settings) -> None:
+        self.settings, self.frame = settings, settings.frame
+        self._region = claim.regions[0]
+        n = claim.input.size
+        self._rows, space = Rows(n), Space(n, settings.order)
+        self._goals = [to_goal(one) for one in claim.alternatives]
+        nodes = [node for goal in self._goals for node in (goal.term, goal.factor, *goal.needs)]
+        y, planned = claim.input, nodes
+        if self.frame:
+            y = variable(n)
+            planned = substitute(nodes, {claim.input: affine(self.frame.matrix, y, self.frame.origin)})
+        roots = Boxes.roots(claim, self.frame)
+        self._widths = roots.high.max(axis=0) - roots.low.min(axis=0) + TINY
+        reach = np.maximum(-roots.low, roots.high).max(axis=0)
+        planned, ridges = replace_shallow(planned, y, reach, space, settings.ridge_order)
+        self._runner = Runner(space, y, ridges)
+        self._plan(dict(zip(nodes, planned, strict=True)))
+        self.work = _work(planned, space) + sum(ridge.work for ridge in ridges.values())
+        self.batch = int(np.clip(_BATCH_WORK / self.work, 192 if ridges else 32, 2048)) // 8 * 8
+
+    def _plan(self, planned: dict[Node, Node]) -> None:
+        program, rows, n = self._runner.program, self._rows, self._rows.space.variables
+        ledgers: dict[Node, int] = {}
+        places = []
+        for goal in self._goals:
+            if goal.term not in ledgers:
+                ledgers[goal.term] = program.ledger(program.records(planned[goal.term]))
+            places.append(self._plan_goal(goal, planned, ledgers[goal.term]))
+            program.routine.add((quadratic.minimise, n, False), places[-1], 2)
+        self._alone = program.export([place + Rows.BOUND * ROW_BYTES for place in places])
+        main, *others = places
+        steering = np.arange(rows.terms + 1 + n) * ROW_BYTES
+        self._main, self._partner = program.export(main + steering), None
+        while len(others) > 1:
+            chosen = program.reserve(rows.count)
+            program.routine.add((quadratic.choose_partner, n), chosen, main, others.pop(), others.pop())
+            others.append(chosen)
+        if others:
+            program.routine.add((quadratic.minimise, n, True), main, 8, others[0])
+            self._partner = program.export(others[0] + steering)
+
+    def _plan_goal(self, goal: Goal, planned: dict[Node, Node], ledger: int) -> int:
+        program = self._runner.program
+        term, factor = (int(program.records(planned[node]).offsets[0]) for node in (goal.term, goal.factor))
+        needs = np.array([offset for node in goal.needs for offset in program.records(planned[node]).offsets], int)
+        place = program.reserve(self._rows.count)
+        program.routine.add(
+            (quadratic.goal, program.space),
+            *(place, term, ledger, factor, float(goal.sign), float(goal.level), len(needs), needs),
+        )
+        return place
+
+    def __call__(self, low: Array, high: Array) -> Verdicts:
+        sheet = self._runner(low, high)
+        alone, main = sheet[self._alone], sheet[self._main]
+        partner = main if self._partner is None else sheet[self._partner]
+        with np.errstate(all="ignore"):
+            bound = np.fmax(alone[0], partner[Rows.BOUND])
+            excused = (alone[1:] > 0).any(axis=0)
+            if self.frame:
+                bottom, top = self.frame.hull(low, high)
+                excused |= ((bottom > self._region.high) | (top < self._region.low)).any(axis=1)
+            margin = np.where(excused, np.inf, bound * main[Rows.FACTOR] / UP) if self._goals[0].same_units else None
+            point = partner[self._rows.point : self._rows.terms].T
+            suspects = low + (high - low) * (0.5 + 0.5 * point)
+            deficit = np.nan_to_num(-bound / main[Rows.SPREAD], nan=np.inf)
+            scores = self._scores(main, partner, bound, (high - low) / self._widths)
+        return Verdicts(excused | (bound > 0), scores, margin, suspects, deficit)
+
+    def _scores(self, main: Array, partner: Array, bound: Array, widths: Array) -> Array:
+        """Each axis's part in the error terms, and in the curvature when those do not explain the deficit."""
+        rows = self._rows
+        both = main if self._partner is None else main + partner * partner[Rows.MULTIPLIER]
+        blame, bend = both[rows.blame : rows.bend], both[rows.bend : rows.point]
+        other = np.abs(partner[rows.terms + 1 :]) * (1 if self._partner is None else partner[Rows.MULTIPLIER])
+        shape = bend + LIN * (np.abs(main[rows.terms + 1 :]) + other)
+        gap = np.maximum(-bound - both[Rows.SLACK], 0) * GAP + both[Rows.SLACK] * 0.02
+        scores = (blame + shape * (gap / (shape.sum(axis=0) + TINY))).T
+        total = scores.sum(axis=1, keepdims=True)
+        widths = widths / (widths.max(axis=1, keepdims=True) + TINY)
+        return np.where((total > 0) & (total < np.inf), scores / total, 0.0) + PRI * widths
+
+
+def _work(nodes: list[Node], space: Space) -> float:
+    """About how many multiplications a box takes."""
+    dense = sum(node.weight.size for node in walk(nodes) if isinstance(node, Affine)) * (space.terms + 5)
+    each = 2 * Space(2 * space.variables, space.degree).terms + 10 * space.terms + 200
+    return dense + each * sum(node.size for node in walk(nodes) if node.args) + 20_000

@@ -1,0 +1,77 @@
+"""A second, tighter bound on the error of one scalar, and which axes of the box are to blame for it.
+
+Each record's error is a known linear function of its arguments' errors, plus at most LOCAL. Unrolled, the error of the
+goal is Σ ADJOINT l over all records, where ADJOINT is the product of those linear maps, signs and all. So it is at most
+Σ |ADJOINT| LOCAL. Rounding in the adjoints adds at most (UP - 1) |ADJOINT| ERROR for each record, and underflow TINY ERROR.
+
+A ledger holds that sum in row 0, and the blame on each axis after it. Blame only steers the splitting. A record's BLAME
+is for each unit of its RADIUS.
+"""
+
+from solvers.native.kernel import Kernel, Pointer
+from solvers.native.lanes import Lane, add_up, smaller
+from solvers.native.rounding import TINY, UP
+from solvers.taylor.kernels.model import ADJOINT, BLAME, ERROR, LOCAL, RADIUS, SLOPE, TERMS
+
+
+def seed(k: Kernel, variables: int) -> None:
+    ledger, goal = k.place(), k.place()
+    ledger.fill(0, [0.0] * (variables + 1))
+    goal[ADJOINT] = 1.0
+
+
+def _charge(record: Pointer, total: Pointer) -> tuple[Lane, Lane]:
+    """Adds the record's part to the total. Returns that part, and the blame passed to it."""
+    error = record[ERROR]
+    own = abs(record[ADJOINT]) * (record[LOCAL] + error * (UP - 1))
+    total[0] = total[0] + (own + error * TINY)
+    return own, record[BLAME] * record[RADIUS]
+
+
+def elementwise(k: Kernel, arity: int, by_width: bool) -> None:
+    """The blame goes to the arguments in proportion to what they add to the width, or else evenly."""
+    ledger, count, results = k.place(), k.integer(), k.array()
+    tables = [k.array() for _ in range(arity)]
+    total = k.variable(ledger[0])
+    with k.loop(count) as i:
+        result, arguments = k.at(results, i), [k.at(table, i) for table in tables]
+        blame = add_up(_charge(result, total))
+        widths = [argument[RADIUS] for argument in arguments]
+        slopes = result.rows(SLOPE, arity)
+        spread = add_up(abs(slope) * width for slope, width in zip(slopes, widths, strict=True)) + TINY
+        for argument, slope, width in zip(arguments, slopes, widths, strict=True):
+            argument[ADJOINT] = argument[ADJOINT] + result[ADJOINT] * slope
+            argument[BLAME] = argument[BLAME] + (blame * abs(slope) / spread if by_width else blame / (width * arity))
+        result[ADJOINT] = result[BLAME] = 0.0
+    ledger[0] = total[0]
+
+
+def affine(k: Kernel, variables: int, source: bool) -> None:
+    """Blames the axes for the linear part of each record's width, and leaves the rest for the matrix products.
+
+    A source has no arguments. The blame for its own error follows the given shares.
+    """
+    ledger, count, results = k.place(), k.integer(), k.array()
+    shares = k.array() if source else None
+    sums = [k.variable(row) for row in ledger.rows(0, variables + 1)]
+    with k.loop(count) as i:
+        result = k.at(results, i)
+        own, passed = _charge(result, sums[0])
+        slopes = [abs(slope) for slope in result.rows(TERMS + 1, variables)]
+        linear = k.lane(add_up(slopes)) + TINY
+        part = smaller(linear / result[RADIUS], 1.0)
+        each = passed * part / linear
+        for axis, slope in enumerate(slopes):
+            direct = own * k.at(shares, i)[axis] if shares else 0.0
+            sums[axis + 1][0] = sums[axis + 1][0] + each * slope + direct
+        result[BLAME] = 0.0 if source else passed * (1.0 - part) / (result[SLOPE] + TINY)
+        if source:
+            result[ADJOINT] = 0.0
+    ledger.fill(0, [total[0] for total in sums])
+
+
+def clear(k: Kernel) -> None:
+    count, results = k.integer(), k.array()
+    with k.loop(count) as i:
+        result = k.at(results, i)
+        result[ADJOINT] = result[BLAME] = 0.0

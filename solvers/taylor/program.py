@@ -1,0 +1,277 @@
+"""A graph as kernel calls on records in a workspace."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from solvers.graph import Affine, Apply, Array, Concat, Constant, Node, Product, Select, Sum
+from solvers.native.compiler import registers
+from solvers.native.kernel import ROW_BYTES
+from solvers.native.rounding import ULP
+from solvers.native.routine import Routine, aligned_rows
+from solvers.taylor.kernels import backward, forward, linear, transfer
+from solvers.taylor.kernels.model import ADJOINT, BLAME, MIDDLE, RADIUS, SIZE, TERMS, Space
+
+_MOST_ROWS = 1 << 23  # half a gigabyte; it also keeps sums short enough for `UP`
+
+
+class TooLarge(Exception):
+    """The workspace would not fit."""
+
+
+@dataclass(eq=False)
+class Step:
+    """One operation, as far as a backward pass needs it."""
+
+    before: frozenset[Step]
+    backward: Callable[[Routine, int], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Where a node's models lie, as byte offsets. Selecting and joining only shuffle these."""
+
+    offsets: np.ndarray
+    degree: int
+    steps: frozenset[Step] = field(default_factory=frozenset)
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+
+class Program:
+    """`records(node)` plans whatever that node still needs. The sheet starts with the boxes' centres and half-widths."""
+
+    def __init__(self, space: Space, coordinates: Node) -> None:
+        self.space = space
+        self.routine = Routine()
+        self.sheet_rows = 2 * coordinates.size
+        self._rows = 1  # the first locates the sheet
+        self._constants: list[tuple[np.ndarray, Array]] = []
+        self._steps: list[Step] = []
+        self._planned: dict[Node, Records] = {}
+        self._alike: dict[tuple[object, ...], Records] = {}
+        self._nonnegative: set[Node] = set()
+        offsets = self._new(coordinates.size)
+        if space.variables:
+            self.routine.add((transfer.coordinates, space.variables), offsets)
+        else:
+            self.routine.add((transfer.intervals,), len(offsets), offsets)
+        shares = np.full(len(offsets), self.reserve(space.variables))
+        self._planned[coordinates] = self._source(offsets, min(1, space.degree), shares)
+
+    def reserve(self, rows: int) -> int:
+        self._rows += rows
+        if self._rows > _MOST_ROWS:
+            raise TooLarge
+        return (self._rows - rows) * ROW_BYTES
+
+    def workspace(self) -> Array:
+        memory = aligned_rows(self._rows)
+        for offsets, values in self._constants:
+            rows = offsets // ROW_BYTES
+            memory[rows + TERMS] = memory[rows + MIDDLE] = values[:, None]
+            memory[rows + SIZE] = np.abs(values)[:, None]
+        return memory
+
+    def export(self, offsets: Sequence[int] | np.ndarray) -> slice:
+        """Copies rows of the workspace to the sheet, and says where they will be."""
+        first, self.sheet_rows = self.sheet_rows, self.sheet_rows + len(offsets)
+        self.routine.add((transfer.export,), first, len(offsets), np.asarray(offsets))
+        return slice(first, self.sheet_rows)
+
+    def supply(self, node: Node) -> slice:
+        """Takes this node's models from the sheet, and says where the caller must put them."""
+        space, first = self.space, self.sheet_rows
+        self.sheet_rows += node.size * (space.terms + 1 + space.variables)
+        offsets, shares = self._new(node.size), np.array([self.reserve(space.variables) for _ in range(node.size)])
+        self.routine.add((transfer.load, space), first, node.size, offsets, shares)
+        self._planned[node] = self._source(offsets, space.degree, shares)
+        return slice(first, self.sheet_rows)
+
+    def ledger(self, goal: Records) -> int:
+        """Adds a backward pass from one scalar, and returns where its ledger lies."""
+        ledger = self.reserve(self.space.variables + 1)
+        self.routine.add((backward.seed, self.space.variables), ledger, int(goal.offsets[0]))
+        wanted = set(goal.steps)
+        for step in reversed(self._steps):
+            if step in wanted:
+                wanted |= step.before
+                step.backward(self.routine, ledger)
+        return ledger
+
+    def records(self, node: Node) -> Records:
+        stack = [node]
+        while stack:
+            top = stack[-1]
+            missing = [] if top in self._planned else [a for a in _operands(top) if a not in self._planned]
+            if missing:
+                stack += missing
+                continue
+            stack.pop()
+            if top not in self._planned:
+                self._planned[top] = self._plan(top, [self._planned[arg] for arg in _operands(top)])
+                if _never_negative(top, self._nonnegative):
+                    self._nonnegative.add(top)
+        return self._planned[node]
+
+    def _plan(self, node: Node, args: list[Records]) -> Records:
+        match node:
+            case Constant():
+                self._constants.append((self._new(node.size), node.values))
+                return Records(self._constants[-1][0], 0)
+            case Select():
+                return replace(args[0], offsets=args[0].offsets[node.indices])
+            case Concat():
+                steps = frozenset().union(*(arg.steps for arg in args))
+                return Records(np.concatenate([arg.offsets for arg in args]), max(arg.degree for arg in args), steps)
+            case Affine():
+                return self._affine(node.weight * scaled(node.args[0])[1], node.bias, args[0])
+            case Sum() | Product() if len(args) == 1:
+                return self._rescale(node, args[0])
+        key = (type(node), getattr(node, "function", None), *(arg.offsets.tobytes() for arg in args))
+        if key not in self._alike:
+            self._alike[key] = self._combine(node, args)
+        return self._alike[key]
+
+    def _rescale(self, node: Node, arg: Records) -> Records:
+        inner, values = _with_constant(node) or (node, np.zeros(0))
+        factors, shifts = (scaled(inner, most=1)[1], values) if isinstance(node, Sum) else (values, np.zeros(node.size))
+        offsets = self._new(node.size)
+        kernel = (forward.rescale, self._reach(arg.degree))
+        self.routine.add(kernel, node.size, offsets, arg.offsets, factors, shifts)
+        return self._elementwise(offsets, arg.degree, [arg], by_width=False)
+
+    def _combine(self, node: Node, args: list[Records]) -> Records:
+        offsets, degrees = self._new(node.size), [arg.degree for arg in args]
+        if isinstance(node, Apply):
+            degree = self.space.degree if degrees[0] else 0
+            clamped = node.function.name == "sqrt" and node.args[0] in self._nonnegative
+            self.routine.add(
+                (forward.apply, self._reach(degree), degrees[0], node.function.name, clamped),
+                *(node.size, offsets, args[0].offsets),
+            )
+            return self._elementwise(offsets, degree, args, by_width=False)
+        args = sorted(args, key=lambda arg: arg.degree)
+        low, high = sorted(degrees)
+        summed = isinstance(node, Sum)
+        degree = high if summed or not low else self.space.degree
+        kernel = (forward.add, self._reach(degree)) if summed else (forward.product, self._reach(degree), low, high)
+        self.routine.add(kernel, node.size, offsets, args[0].offsets, args[1].offsets)
+        return self._elementwise(offsets, degree, args, by_width=summed or not low)
+
+    def _affine(self, weight: Array, bias: Array, arg: Records) -> Records:
+        offsets, space = self._new(len(weight)), self._reach(arg.degree)
+        size = np.abs(weight)
+        _multiply(self.routine, weight, arg.offsets, offsets, range(MIDDLE, TERMS + space.terms))
+        _multiply(self.routine, size, arg.offsets, offsets, range(RADIUS, MIDDLE))
+        row_scales = np.maximum(size.max(axis=1), 1e-100)
+        column_scales = np.maximum((size / row_scales[:, None]).max(axis=0), 1e-100)
+        self.routine.add(
+            (linear.finish_affine, space),
+            *(len(offsets), offsets, row_scales, bias),
+            *(len(arg), arg.offsets, column_scales, (len(arg) + 8) * ULP),
+        )
+
+        def undo(routine: Routine, ledger: int) -> None:
+            routine.add((backward.affine, self.space.variables, False), ledger, len(offsets), offsets)
+            _multiply(routine, weight.T, offsets, arg.offsets, range(ADJOINT, ADJOINT + 1), accumulate=True)
+            _multiply(routine, size.T, offsets, arg.offsets, range(BLAME, BLAME + 1), accumulate=True)
+            routine.add((backward.clear,), len(offsets), offsets)
+
+        return self._result(offsets, arg.degree, [arg], undo)
+
+    def _elementwise(self, offsets: np.ndarray, degree: int, args: list[Records], by_width: bool) -> Records:
+        def undo(routine: Routine, ledger: int) -> None:
+            tables = (arg.offsets for arg in args)
+            routine.add((backward.elementwise, len(args), by_width), ledger, len(offsets), offsets, *tables)
+
+        return self._result(offsets, degree, args, undo)
+
+    def _source(self, offsets: np.ndarray, degree: int, shares: np.ndarray) -> Records:
+        def undo(routine: Routine, ledger: int) -> None:
+            routine.add((backward.affine, self.space.variables, True), ledger, len(offsets), offsets, shares)
+
+        return self._result(offsets, degree, [], undo)
+
+    def _result(
+        self, offsets: np.ndarray, degree: int, args: list[Records], undo: Callable[[Routine, int], None]
+    ) -> Records:
+        self._steps.append(Step(frozenset().union(*(arg.steps for arg in args)), undo))
+        return Records(offsets, degree, frozenset(self._steps[-1:]))
+
+    def _reach(self, degree: int) -> Space:
+        """Rows above a record's degree stay zero, so kernels for constants serve any number of variables."""
+        return self.space.up_to(degree) if degree else Space(0, 0)
+
+    def _new(self, count: int) -> np.ndarray:
+        rows = (TERMS + self.space.terms) | 1  # an odd stride spreads over the cache's sets
+        return self.reserve(rows * count) + np.arange(count) * rows * ROW_BYTES
+
+
+def scaled(node: Node, most: int = 2) -> tuple[Node, Array]:
+    """Peels constant factors off a node. Two are multiplied with one rounding, which an affine map's γ allows for."""
+    factors = np.ones(node.size)
+    for _ in range(most):
+        parts = _with_constant(node) if isinstance(node, Product) else None
+        if parts is None or (np.abs(parts[1][parts[1] != 0]) < 1e-100).any():  # their product must not underflow
+            break
+        node, factors = parts[0], factors * parts[1]
+    return node, factors
+
+
+def _with_constant(node: Node) -> tuple[Node, Array] | None:
+    left, right = node.args
+    if isinstance(right, Constant):
+        return left, right.values
+    return (right, left.values) if isinstance(left, Constant) else None
+
+
+def _operands(node: Node) -> tuple[Node, ...]:
+    """The arguments that need records: constants that a kernel can take as plain numbers do not."""
+    if isinstance(node, Affine):
+        return (scaled(node.args[0])[0],)
+    if isinstance(node, Sum | Product) and (parts := _with_constant(node)):
+        return (scaled(parts[0], most=1)[0] if isinstance(node, Sum) else parts[0],)
+    return node.args
+
+
+def _never_negative(node: Node, known: set[Node]) -> bool:
+    """Lets the square root of a sum of squares be defined at zero, where a rounded bound dips below it."""
+    if isinstance(node, Apply):
+        return node.function.nonnegative
+    if isinstance(node, Constant):
+        return bool((node.values >= 0).all())
+    if isinstance(node, Affine) and ((node.weight < 0).any() or (node.bias < 0).any()):
+        return False
+    unplanned = (Constant, Product)
+    return all(a in known or (isinstance(a, unplanned) and _never_negative(a, known)) for a in node.args)
+
+
+def _multiply(
+    routine: Routine, weight: Array, arguments: np.ndarray, results: np.ndarray, rows: range, accumulate: bool = False
+) -> None:
+    """Cuts the product into tiles that fill the processor's registers."""
+    wide = registers() > 8
+    for first, height, repeats in _tiles(len(rows), 4 if wide else 2):
+        most = min(12, (24 if wide else 6) // height)
+        for start, width, tiles in _tiles(len(weight), most):
+            block = slice(start, start + width * tiles)
+            packed = weight[block].reshape(tiles, width, -1).transpose(0, 2, 1)
+            routine.add(
+                (linear.matrix_product, width, height, accumulate),
+                *(tiles, results[block], len(arguments), arguments, packed, rows.start + first, repeats),
+            )
+
+
+def _tiles(count: int, most: int) -> list[tuple[int, int, int]]:
+    """(start, size, repeats). The sizes are few, since each is a kernel to compile."""
+    tiles, start = [], 0
+    for size in sorted({most, min(most, 4), 2, 1}, reverse=True):
+        if repeats := (count - start) // size:
+            tiles.append((start, size, repeats))
+            start += size * repeats
+    return tiles
