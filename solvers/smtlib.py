@@ -20,7 +20,7 @@ _HEADER = """\
 ; The claim "{name}" holds if every {name}-*.smt2 is unsat. This one asks for a point of region {region} at which
 ; {question}.
 ; x0, x1, ... are the states, k* numbers, s* slopes at kinks, and t* shared terms. Every decimal is exact.
-; Inequalities are closed, so a sat point may only touch a bound. Give dReal 3 the flag --no-simp.
+; Inequalities are closed, so a sat point may only touch a bound. dReal 3 reads only 30 decimals of a number.
 """
 
 
@@ -33,7 +33,7 @@ def export(claim: Claim, directory: str | os.PathLike[str]) -> list[Path]:
         stale = {path for path in folder.iterdir() if re.fullmatch(rf"{name}-\d+(-defined-\d+)?\.smt2", path.name)}
         paths = []
         for count, obligation in enumerate(found):
-            relaxed = relax(obligation.query, pin_numbers=True)
+            relaxed = relax(obligation.query)
             question = f"a {obligation.partial} is needed and undefined" if count else "every alternative is false"
             for number, region in enumerate(claim.regions, 1):
                 paths.append(folder / (f"{name}-{number}" + (f"-defined-{count}" if count else "") + ".smt2"))
@@ -91,7 +91,6 @@ def _prefix(op: str) -> Callable[..., str]:
 _DREAL: dict[str, Callable[..., str]] = {"variable": str, "number": _decimal, "square": "(^ {} 2)".format}
 _STANDARD: dict[str, Callable[..., str]] = {
     "variable": str,
-    "number": _standard_decimal,
     "square": "(* {0} {0})".format,
     "max": "(* 0.5 (+ {0} {1} (abs (- {0} {1}))))".format,
 }

@@ -1,4 +1,4 @@
-"""The Python interfaces of dReal and z3. All of this runs in a child process, where it can be killed."""
+"""The Python interfaces of the solvers. All of this runs in a child process, where it can be killed."""
 
 import operator
 from collections.abc import Callable
@@ -17,14 +17,15 @@ def dreal_version() -> str:
 
 
 def dreal_solve(query: Query, delta: float, jobs: int) -> Model | None:
-    """The query must be relaxed, with its numbers pinned."""
+    """The query must be relaxed."""
     import dreal
 
     names = {*query.ranges, *(term.value for term in query.terms if term.op == "variable")}
     variables = {name: dreal.Variable(name) for name in sorted(names)}
     config = dreal.Config()
     config.precision, config.number_of_jobs = delta, jobs
-    context = dreal.Context(config)
+    context = dreal.Context()
+    context.config = config
     context.SetLogic(dreal.Logic.QF_NRA)
     for name, variable in variables.items():
         context.DeclareVariable(variable)
@@ -33,6 +34,7 @@ def dreal_solve(query: Query, delta: float, jobs: int) -> Model | None:
     operations: dict[str, Callable[..., Any]] = {
         **{name: getattr(dreal, name) for name in ("tanh", "sin", "cos", "exp", "log", "sqrt", "atan")},
         "variable": lambda name: dreal.Expression(variables[name]),
+        "number": dreal.Expression,
         "+": lambda *args: reduce(operator.add, args),
         "*": operator.mul,
         "/": operator.truediv,
@@ -47,6 +49,28 @@ def dreal_solve(query: Query, delta: float, jobs: int) -> Model | None:
     if box is None:  # a box that satisfies the query can be falsy
         return None
     return Model({name: box[variable].mid() for name, variable in variables.items() if is_state(name)})
+
+
+def lirpa_version() -> str:
+    """Also bounds one function, since a release can import and yet not run on this torch."""
+    import auto_LiRPA
+    import numpy as np
+
+    from solvers.claim import Claim, Inequality
+    from solvers.graph import apply, variable
+
+    x = variable(1)
+    claim = Claim("probe", x, (), (Inequality(apply("square", apply("tanh", x)), ">", 0.0),))
+    low, high = lirpa_bound("probe", claim, (np.array([[1.0]]), np.array([[3.0]])), 1)
+    if not low.item() - 1e-9 <= np.tanh(1) ** 2 < np.tanh(3) ** 2 <= high.item() + 1e-9:
+        raise NoAnswerError(f"it bounds tanh(x)² on [1, 3] by [{low.item()}, {high.item()}]")
+    return str(auto_LiRPA.__version__)
+
+
+def lirpa_bound(*args: Any) -> Any:
+    from solvers.outside import crown
+
+    return crown.bound(*args)
 
 
 def z3_version() -> str:

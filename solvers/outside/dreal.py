@@ -10,9 +10,9 @@ from solvers.claim import Answer, Budget, Claim
 from solvers.outside import NoAnswerError, UnavailableError, bindings, children, dreal_executable, smt
 from solvers.outside.obligations import function_names
 from solvers.outside.query import Model, Query
-from solvers.outside.relaxation import relax
+from solvers.outside.relaxation import relax, with_guarded_numbers
 
-_DELTAS = (1e-4, 1e-8, 1e-12)  # δ only decides when dReal gives up on a box, so a small one costs a proof nothing
+_DELTAS = (1e-6, 1e-9, 1e-12)  # δ only decides when dReal gives up on a box, so a small one costs a proof nothing
 _PROBE_SECONDS = 20.0
 _INSTALL = (
     "Put a dReal 3 or 4 executable on PATH as `dreal`, or name it in CERTIFY_DREAL "
@@ -28,13 +28,13 @@ _INTERVAL = re.compile(r"^\s*(x\d+) : .*[\[(<]\s*([-+.\deE]+)\s*,\s*([-+.\deE]+)
 
 class Engine(Protocol):
     description: str
-    folds_numbers: bool
+    major: int
 
     def solve(self, query: Query, delta: float, budget: Budget) -> Model | None: ...
 
 
 class Package:
-    folds_numbers = True
+    major = 4
 
     def __init__(self, budget: Budget) -> None:
         self._workers = children.Workers()
@@ -50,11 +50,10 @@ class Executable:
         if found is None:
             raise NoAnswerError(f"`{path} --version` names neither dReal 3 nor dReal 4")
         self.description = f"{found[1]} ({path})"
-        self.folds_numbers = found[2] == "4"  # dReal 3 folds them too, but has a flag against it
-        self._path = path
+        self.major, self._path = int(found[2]), path
 
     def solve(self, query: Query, delta: float, budget: Budget) -> Model | None:
-        flags = ["--jobs", str(max(1, budget.jobs))] if self.folds_numbers else ["--no-simp"]
+        flags = ["--jobs", str(max(1, budget.jobs))] if self.major == 4 else ["--no-simp"]
         command = [self._path, "--in", "--model", "--precision", f"{delta:.15f}", *flags]
         output = children.run(command, smtlib.script(query, for_dreal=True), budget)
         if output.strip() == "unsat":
@@ -90,7 +89,7 @@ class DReal:
     def _procedure(self, budget: Budget) -> smt.Procedure:
         engine = self._start(budget)
         return smt.Procedure(
-            prepare=lambda query: relax(query, pin_numbers=engine.folds_numbers),
+            prepare=relax if engine.major == 3 else lambda query: with_guarded_numbers(relax(query)),
             solve=lambda query, delta: engine.solve(query, delta, budget),
             precisions=_DELTAS,
             doubt=f"it is only delta-sat, even at delta = {_DELTAS[-1]:g}",

@@ -2,7 +2,8 @@
 
 - Inequalities are closed: dReal turns x > a into x ≥ the next float, which loses the reals between.
 - There is no Boolean structure, since a negated branch is a strict inequality again.
-- A number can be a variable that is pinned to it: dReal 4 folds literal numbers in floating point.
+- Every number is a variable that is pinned to it. dReal 4 folds literals in floating point. dReal 3 rounds them to 30
+  decimals, and finds an atom with no variable, such as 1 + 1 ≥ 0.5, unsatisfiable.
 - dReal expands shared terms into a tree. Where that would explode, a shared term becomes a variable.
 """
 
@@ -12,13 +13,14 @@ from collections import Counter
 from solvers.outside.query import Atom, Query, Ranges, Table, Term
 
 _CLOSED = {"<": "<=", ">": ">="}
+_PINNED = "k"
 _LARGEST_TREE = 500_000  # variables for shared terms slow the search so much that only a large tree is worse
 _SMALL_TERM = 16
 _DEEPEST = 200
 _EXACT_INTEGERS = 2**53
 
 
-def relax(query: Query, pin_numbers: bool) -> Query:
+def relax(query: Query) -> Query:
     closed = _close(query)
     named = _terms_to_name(closed)
     table = Table()
@@ -27,8 +29,8 @@ def relax(query: Query, pin_numbers: bool) -> Query:
     moved: dict[int, int] = {}
     for index in closed.beneath(closed.sides()):
         op, args, value = closed.terms[index]
-        if op == "number" and pin_numbers:
-            op, value, number = "variable", f"k{index}", value
+        if op == "number":
+            op, value, number = "variable", f"{_PINNED}{index}", value
             ranges[value] = (number, number)
         elif op == "variable" and value in closed.ranges:
             ranges[value] = closed.ranges[value]
@@ -38,6 +40,24 @@ def relax(query: Query, pin_numbers: bool) -> Query:
             moved[index] = atoms[-1].left
     atoms += [Atom(moved[left], relation, moved[right]) for left, relation, right in closed.atoms]
     return Query(table.terms, atoms, ranges)
+
+
+def with_guarded_numbers(query: Query) -> Query:
+    """For dReal 4, which is slow with many variables: each pinned number c becomes max(c, lowest).
+
+    `lowest` is one pinned variable below them all, so that is c itself, but nothing can fold it.
+    """
+    numbers = {name: low for name, (low, _) in query.ranges.items() if name.startswith(_PINNED)}
+    lowest = math.nextafter(min([-1.0, *numbers.values()]), -math.inf)
+    table = Table()
+    moved: list[int] = []
+    for op, args, value in query.terms:
+        if op == "variable" and value in numbers:
+            moved.append(table.call("max", table.number(numbers[value]), table.variable("lowest")))
+        else:
+            moved.append(table.store(Term(op, tuple(moved[arg] for arg in args), value)))
+    ranges = {name: side for name, side in query.ranges.items() if name not in numbers} | {"lowest": (lowest, lowest)}
+    return Query(table.terms, [Atom(moved[left], sign, moved[right]) for left, sign, right in query.atoms], ranges)
 
 
 def _close(query: Query) -> Query:
