@@ -11,16 +11,23 @@ from solvers.graph import Affine, Apply, Array, Concat, Constant, Graph, Node, P
 _VISIBLE = 1e-4  # of the spread of the values
 _NEGLIGIBLE = 1e-7  # of their size: some float64 kernels keep a constant in float32
 _TRIALS = 8
-_ROUNDINGS = 64  # how many times the simulated rounding error a runtime may be off by
+_ROUNDINGS = 32  # how many times the simulated rounding error a runtime may be off by
 _RELATIVE_ERROR = ("square", "relu", "abs", "sqrt", "reciprocal", "exp")  # other functions err absolutely too
+
+
+@dataclass(frozen=True)
+class FloatType:
+    name: str
+    roundoff: float  # the relative error of one operation
+    smallest: float  # the smallest normal number; overflow is a little above its reciprocal
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
     runtime: str
     values: Array  # [points, outputs]
-    roundoff: float  # the relative error of one operation in that run
-    float_type: str | None  # the model's own, or None if the run had to use a narrower one
+    float_type: FloatType  # the narrowest in that run
+    own_type: bool  # false if the run had to use a narrower type than the model's
 
 
 def compare(graph: Graph, points: Array, reference: Reference) -> tuple[float, list[str]]:
@@ -38,7 +45,7 @@ def compare(graph: Graph, points: Array, reference: Reference) -> tuple[float, l
         finite = np.where(both, ours, 0.0)
         unexplained = gaps > _NEGLIGIBLE * np.abs(finite).max(axis=0)
         if unexplained.any():
-            unexplained &= gaps > _ROUNDINGS * _rounding_noise(graph, points, reference.roundoff)
+            unexplained &= gaps > _ROUNDINGS * _rounding_noise(graph, points, reference.float_type)
         spread = np.where(both, ours, -np.inf).max(axis=0) - np.where(both, ours, np.inf).min(axis=0)
     if unexplained.any():
         row, column = np.unravel_index(np.argmax(gaps * unexplained), gaps.shape)
@@ -48,29 +55,30 @@ def compare(graph: Graph, points: Array, reference: Reference) -> tuple[float, l
             "Export it with plainer operators, and please report this."
         )
     visible = gaps > _VISIBLE * np.where(spread > 0, spread, np.abs(finite).max(axis=0))
-    if reference.float_type and visible.any():
+    if reference.own_type and visible.any():
         warnings.append(
-            f"running it in {reference.float_type} changes its values by up to {gaps[visible].max():.2g}. "
+            f"running it in {reference.float_type.name} changes its values by up to {gaps[visible].max():.2g}. "
             "A proof is about its weights in exact arithmetic, so deploy it in a wider type or with smaller weights."
         )
     return float(gaps.max()), warnings
 
 
-def _rounding_noise(graph: Graph, points: Array, roundoff: float) -> Array:
+def _rounding_noise(graph: Graph, points: Array, kind: FloatType) -> Array:
     """How far the values move when every operation is given a random error the size of its rounding.
 
-    A worst-case bound would grow with each layer until it excused anything.
+    A worst-case bound would grow with each layer until it excused anything. After an overflow the result is NaN.
     """
     random = np.random.default_rng(0)
     order = walk([graph.output])
     noise = []
     for rows in np.array_split(points, min(len(points), 1 + sum(node.size for node in order) // 20_000)):
         trials = np.broadcast_to(rows, (_TRIALS + 1, *rows.shape))
-        errors = np.arange(_TRIALS + 1).astype(bool)[:, None, None] * max(roundoff, 2.0**-52)  # none in the first
         values: dict[Node, Array] = {}
         for node in order:
             value, size = _with_size(node, [values[arg] for arg in node.args], trials)
-            values[node] = value + size * errors * random.uniform(-1, 1, value.shape)
+            error = np.where(size * kind.smallest > 1, np.nan, size * 2 * kind.roundoff + kind.smallest)
+            values[node] = value + error * random.uniform(-1, 1, value.shape)
+            values[node][0] = value[0]  # the first trial has no errors
         noise.append(np.abs(values[graph.output][1:] - values[graph.output][0]).max(axis=0))
     return np.concatenate(noise)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from adapters.comparison import Reference, compare
+from adapters.comparison import FloatType, Reference, compare
 from adapters.model import Model
 from adapters.proto import pb
 from adapters.reader import read_onnx
@@ -57,7 +57,9 @@ def read_module(module: torch.nn.Module, name: str, request: Request) -> Model:
         exported = _exported(module, rows[0].clone(), names)
     model = read_onnx(exported, name, request)
     values = np.array([result[names.index(str(model.output))].cpu().double().numpy().ravel() for result in results])
-    deviation, _ = compare(model.graph, points, Reference("torch", values, torch.finfo(like.dtype).eps, None))
+    info = torch.finfo(like.dtype)
+    reference = Reference("torch", values, FloatType(info.dtype, info.eps / 2, info.tiny), own_type=True)
+    deviation, _ = compare(model.graph, points, reference)  # onnxruntime's run has given the same warnings
     return replace(model, deviation=deviation)
 
 

@@ -8,7 +8,7 @@ from solvers.graph import Apply, Constant, Node, Product, Select, Sum, constant,
 
 _LARGEST_FOLD = 64  # enough for shapes and scalar factors
 _LONGEST_FRACTION = 8192  # bits; repeated squaring must not run away
-_AT_ZERO = {"exp": 1, "cos": 1, "sigmoid": Fraction(1, 2), "tanh": 0, "sin": 0, "atan": 0, "erf": 0, "elu": 0}
+_AT_ZERO = {"exp": 1, "cos": 1, "sigmoid": 0.5, "tanh": 0, "sin": 0, "atan": 0, "erf": 0, "elu": 0}
 
 
 def _root(z: Fraction) -> Fraction | None:

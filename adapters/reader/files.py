@@ -8,6 +8,7 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from adapters import limits
+from adapters.comparison import FloatType
 from adapters.proto import pb
 from solvers.errors import InputError
 
@@ -28,12 +29,11 @@ LAYOUTS: dict[int, tuple[str, str]] = {
     _TYPES.INT64: ("<i8", "int64_data"),
     _TYPES.UINT64: ("<u8", "uint64_data"),
 }
-# For each float type: its name, and the relative error of one rounding.
-FLOATS: dict[int, tuple[str, float]] = {
-    _TYPES.DOUBLE: ("float64", 2.0**-53),
-    _TYPES.FLOAT: ("float32", 2.0**-24),
-    _TYPES.FLOAT16: ("float16", 2.0**-11),
-    _TYPES.BFLOAT16: ("bfloat16", 2.0**-8),
+FLOATS: dict[int, FloatType] = {
+    _TYPES.DOUBLE: FloatType("float64", 2.0**-53, 2.0**-1022),
+    _TYPES.FLOAT: FloatType("float32", 2.0**-24, 2.0**-126),
+    _TYPES.FLOAT16: FloatType("float16", 2.0**-11, 2.0**-14),
+    _TYPES.BFLOAT16: FloatType("bfloat16", 2.0**-8, 2.0**-126),
 }
 _LFS_POINTER = b"version https://git-lfs"
 _OTHER_FORMATS = {

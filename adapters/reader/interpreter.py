@@ -66,7 +66,7 @@ class Interpreter:
         for node in nodes:
             results = self._results(node, scope)
             scope.update(zip(node.output, results, strict=False))
-            self._tape.spend(sum(math.prod(one.shape) for one in results if hasattr(one, "shape")) // 4)
+            self._tape.spend(sum(math.prod(one.shape) for one in results if hasattr(one, "shape")))
         return [_looked_up(scope, name) for name in outputs]
 
     def _stored(self, tensor: pb.TensorProto, name: str) -> Value:
@@ -98,7 +98,7 @@ class Interpreter:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError) as error:
             # numpy checks the shapes, axes and indices, and a damaged file can get any of them wrong.
-            shapes = [list(value.shape) for value in inputs if hasattr(value, "shape")]
+            shapes = [list(value.shape) for value in inputs if isinstance(value, Tensor | np.ndarray)]
             raise InputError(f"{label} cannot take inputs of shapes {shapes}: {error}. Export it again.") from error
         return result if isinstance(result, tuple) else (result,)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from adapters.comparison import Reference
+from adapters.comparison import FloatType, Reference
 from adapters.proto import pb
 from adapters.reader.files import FLOATS, LAYOUTS, decode, graphs_in, stored_tensors
 from adapters.reader.interpreter import STANDARD_DOMAINS, needed_nodes
@@ -63,8 +63,7 @@ def _run(model: pb.ModelProto, translation: Translation, points: Array, own_type
         if result.size != translation.places.size * signature.rows:
             raise ValueError(f"it gives {result.size} values, where {translation.places.size} a row were read")
         values.append(result.ravel()[translation.places])
-    float_type, roundoff = _narrowest_float(model)
-    return Reference("onnxruntime", np.array(values, np.float64), roundoff, float_type if own_type else None)
+    return Reference("onnxruntime", np.array(values, np.float64), _narrowest_float(model), own_type)
 
 
 def _pruned(model: pb.ModelProto, translation: Translation) -> pb.ModelProto:
@@ -86,10 +85,10 @@ def _type_attributes(model: pb.ModelProto) -> list[pb.AttributeProto]:
     return [attribute for node in nodes for attribute in node.attribute if attribute.name in ("to", "dtype")]
 
 
-def _narrowest_float(model: pb.ModelProto) -> tuple[str, float]:
+def _narrowest_float(model: pb.ModelProto) -> FloatType:
     types = {value.type.tensor_type.elem_type for value in model.graph.input}
     types |= {tensor.data_type for tensor in stored_tensors(model)} | {one.i for one in _type_attributes(model)}
-    return max((FLOATS[kind] for kind in types if kind in FLOATS), key=lambda entry: entry[1])
+    return max((FLOATS[kind] for kind in types if kind in FLOATS), key=lambda entry: entry.roundoff)
 
 
 def _in_float32(model: pb.ModelProto) -> pb.ModelProto:

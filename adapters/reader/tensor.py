@@ -38,7 +38,7 @@ class Tape:
         self._positions: dict[Node, int] = {}
         self._gathered: dict[bytes, Node] = {}
         self._reasons: list[str] = []
-        self._spent = 0
+        self._spent = self._computed = 0
 
     def spend(self, values: int) -> None:
         self._spent += values
@@ -48,6 +48,8 @@ class Tape:
         if node not in self._positions:
             position = self._positions[node] = len(self._nodes)
             limits.at_most(position + 1, limits.GRAPH_NODES, "graph nodes")
+            self._computed += 0 if isinstance(node, Constant) else node.size
+            limits.at_most(self._computed, limits.GRAPH_VALUES, "values computed for one point")
             self._nodes.append(node)
             self._starts[position + 1] = self._starts[position] + node.size
         return self._starts[self._positions[node]] + np.arange(node.size)
@@ -70,18 +72,23 @@ class Tape:
     def node(self, ids: Ids) -> Node:
         """The elements as one node; the same node each time, so that x * x is seen to be a square."""
         flat = ids.ravel()
-        owners = np.searchsorted(self._starts[: len(self._nodes)], flat, side="right") - 1
-        if (owners == owners[0]).all() and isinstance(self._nodes[owners[0]], Constant):
-            return self._part(owners[0], flat)
+        first, last = self._owners(np.array([flat.min(), flat.max()]))
+        if first == last and isinstance(self._nodes[first], Constant):
+            return self._part(first, flat)
+        limits.at_most(flat.size, limits.GRAPH_VALUES, "values computed for one point")
         key = flat.tobytes()
         if key not in self._gathered:
-            self._gathered[key] = self._assemble(flat, owners)
+            self._gathered[key] = self._assemble(flat)
         return self._gathered[key]
+
+    def _owners(self, ids: Ids) -> NDArray[np.intp]:
+        return np.searchsorted(self._starts[: len(self._nodes)], ids, side="right") - 1
 
     def _part(self, owner: int, ids: Ids) -> Node:
         return graph.select(self._nodes[owner], ids - self._starts[owner])
 
-    def _assemble(self, ids: Ids, owners: NDArray[np.intp]) -> Node:
+    def _assemble(self, ids: Ids) -> Node:
+        owners = self._owners(ids)
         order = np.argsort(owners, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(owners[order])) + 1)
         groups.sort(key=lambda group: group[0])  # so that a plain concatenation needs no selection after it

@@ -150,7 +150,7 @@ def _as_integers(call: Call, dtype: np.dtype[Any]) -> Value:
     values = known(call.inputs[0])
     if values is not None:
         return values.astype(dtype)
-    if dtype == bool and is_condition(call.real()):
+    if dtype.kind == "b" and is_condition(call.real()):
         return call.real()
     raise Unsupported("it casts a computed value to an integer")
 

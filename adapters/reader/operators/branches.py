@@ -95,7 +95,7 @@ def _choice(tape: Tape, condition: Node, chosen: Node, other: Node) -> Node:
         above, below = (chosen, other) if rising else (other, chosen)
         if (joined := _joined(z, level, above, below)) is not None:
             return joined
-        if above is z and isinstance(below, Apply) and below.function.name == "softplus" and _guarded(tape, z, level):
+        if _holds_softplus(below, z) and _guarded(tape, z, level):
             return below
     return other + condition * (chosen - other)
 
@@ -135,6 +135,12 @@ def _is_elementwise(branch: Node, z: Node) -> bool:
         if not waiting:
             return True
     return False
+
+
+def _holds_softplus(branch: Node, z: Node) -> bool:
+    """Whether the branch is softplus(z), or a multiple of it."""
+    factors = branch.args if isinstance(branch, Product) else (branch,)
+    return any(isinstance(one, Apply) and one.function.name == "softplus" and one.args[0] is z for one in factors)
 
 
 def _guarded(tape: Tape, z: Node, level: Constant) -> bool:

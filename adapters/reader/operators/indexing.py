@@ -21,7 +21,7 @@ def _gather(call: Call) -> Value:
 
 def _element_index(call: Call) -> tuple[np.ndarray, ...]:
     indices = call.known(1)
-    index = list(np.indices(indices.shape, sparse=True))
+    index: list[np.ndarray] = list(np.indices(indices.shape, sparse=True))
     index[call.attributes.get("axis", 0)] = indices
     return tuple(index)
 

@@ -107,8 +107,8 @@ def _windows(call: Call, kernel: tuple[int, ...]) -> Tensor:
         pads = np.array([needed // 2, needed - needed // 2])[:: 1 if mode == "SAME_UPPER" else -1]
     limits.allowed_shape([*data.shape[:2], *(data.shape[2:] + pads.sum(axis=0))])
     padded = np.pad(data.ids, [(0, 0), (0, 0), *pads.T], constant_values=call.tape.tensor(0.0).ids.item())
-    view = np.lib.stride_tricks.sliding_window_view(padded, tuple(spans), tuple(range(2, 2 + rank)))  # type: ignore[call-overload]
-    view = view[(..., *(slice(None, None, step) for step in (*strides, *dilations)))]
+    view = np.lib.stride_tricks.sliding_window_view(padded, tuple(spans), tuple(range(2, 2 + rank)))
+    view = view[tuple(slice(None, None, step) for step in (1, 1, *strides, *dilations))]
     limits.allowed_shape(view.shape)
     return Tensor(call.tape, np.moveaxis(view, 1, 1 + rank))
 

@@ -38,7 +38,8 @@ def _filled(call: Call) -> Value:
 
 @rule("EyeLike")
 def _eye(call: Call) -> Value:
-    ones = np.eye(*call.inputs[0].shape, k=call.attributes.get("k", 0), dtype=np.int64)
+    rows, columns = call.inputs[0].shape
+    ones = np.eye(rows, columns, k=call.attributes.get("k", 0), dtype=np.int64)
     real = call.attributes["dtype"] in FLOATS if "dtype" in call.attributes else not call.all_integers
     return call.tape.tensor(ones) if real else ones
 
