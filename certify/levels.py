@@ -91,14 +91,19 @@ class Chooser:
         return Levels(c1, c2, self._eps, self._request.mu)
 
     def retreat(self, claim: Claim, answer: Answer) -> bool:
-        """Lowers a chosen level past the place where the claim fails. False if no lower level is allowed or helps."""
+        """Lowers a chosen level past the place where the claim fails or is stuck. False if none is lowered."""
         before = self.levels()
+        stuck = [] if self._budget.spent else [box.low / 2 + box.high / 2 for box in answer.stuck]
+        points = stuck if answer.witness is None else [answer.witness]
+        if not points:
+            return False
         if claim.name == "decrease":
             if self._request.c2 == "max":
-                self._limit_decrease(before, answer)
-        elif answer.witness is not None and self._ceilings.get(claim.name, -math.inf) > self._floor(claim.name):
-            self._lower(claim.name, answer.witness, at_most=claim.alternatives[0].bound)
-            self._estimate(claim, start=answer.witness)
+                self._limit_decrease(before, min(before.c2, *map(self._value, points)))
+        elif self._ceilings.get(claim.name, -math.inf) > self._floor(claim.name):
+            if answer.witness is not None:
+                self._lower(claim.name, answer.witness, at_most=claim.alternatives[0].bound)
+            self._estimate(claim, starts=np.array(points))
         return self.levels() != before
 
     def _inner_level(self, c2: float) -> float:
@@ -115,10 +120,10 @@ class Chooser:
         given = self._request.c1
         return self._bottom if name == "inner" or given is None else max(self._bottom, given)
 
-    def _estimate(self, claim: Claim, start: Array | None = None) -> None:
+    def _estimate(self, claim: Claim, starts: Array | None = None) -> None:
         self._ceilings.setdefault(claim.name, math.nan if self._budget.spent else math.inf)
         if not self._budget.spent:
-            point = weakest_point(claim, starts=None if start is None else start[None])
+            point = weakest_point(claim, starts=starts)
             if point is not None:
                 self._lower(claim.name, point)
 
@@ -127,15 +132,8 @@ class Chooser:
         if level < self._ceilings.get(name, math.inf):
             self._ceilings[name], self.suspects[name] = level, point
 
-    def _limit_decrease(self, levels: Levels, answer: Answer) -> None:
-        """Finds the lowest level at which `decrease` fails, or at which its proof is stuck."""
-        if answer.witness is not None:
-            points = [answer.witness]
-        else:
-            points = [box.low / 2 + box.high / 2 for box in answer.stuck]
-        if not points or self._budget.spent:
-            return
-        high = min(levels.c2, *map(self._value, points))
+    def _limit_decrease(self, levels: Levels, high: float) -> None:
+        """Finds the lowest level at which `decrease` fails, given that it fails or is stuck at `high`."""
         ceiling = self._lowest_failure(levels.c1, high, lambda _: levels.c1)
         if ceiling is None and self._request.c1 is None:  # a chosen c1 follows c2 down
             ceiling = self._lowest_failure(self._bottom, levels.c1, self._inner_level)
