@@ -1,0 +1,208 @@
+"""Taylor models contain the exact values, for every function and for random graphs."""
+
+import math
+
+import numpy as np
+import pytest
+from exact import FUNCTIONS as EXACT
+from exact import exact, exact_gradient
+from flint import arb
+
+from solvers.differentiate import gradient
+from solvers.functions import FUNCTIONS, base, elementary, sigmoids
+from solvers.graph import affine, apply, concat, constant, maximum, total, variable
+from solvers.native import compiler
+from solvers.native.kernel import ROW_BYTES
+from solvers.native.rounding import LIBRARY, TINY
+from solvers.native.routine import Routine, aligned_rows
+from solvers.taylor import program
+from solvers.taylor.enclosure import Runner
+from solvers.taylor.kernels.model import ERROR, MIDDLE, RADIUS, TERMS, Space, monomials
+from solvers.taylor.shallow import replace_shallow
+from solvers.witness import enclose
+
+ACTIVATIONS = ["tanh", "sigmoid", "softplus", "relu", "abs", "elu", "sin", "erf", "atan", "square"]
+
+
+def boxes(random, count, n, scales=(-9, 2)):
+    """From tiny to huge, with some that touch zero and some that are points."""
+    centre = random.normal(size=(count, n)) * 10 ** random.uniform(-2, 1, (count, 1))
+    half = 10 ** random.uniform(*scales, (count, 1)) * random.random((count, n))
+    low, high = centre - half, centre + half
+    low[::7], high[::7] = 0.0, 2 * half[::7]
+    high[3::11] = low[3::11]
+    return low, high
+
+
+def escapes(node, x, low, high, order, ridge_order=0, reference=None):
+    """How many exact values lie outside their model, interval or backward bound; and how many were compared."""
+    space = Space(x.size if order else 0, order)
+    (planned,), ridges = replace_shallow([node], x, np.maximum(-low, high).max(axis=0), space, ridge_order)
+    assert bool(ridges) == bool(ridge_order)
+    runner = Runner(space, x, ridges)
+    exports = []
+    for i in range(node.size):
+        records = runner.program.records(planned[i])
+        rows = records.offsets[0] + np.array([MIDDLE, RADIUS, ERROR, *range(TERMS, TERMS + space.terms)]) * ROW_BYTES
+        exports.append(runner.program.export([runner.program.ledger(records), *rows]))
+    sheet, random = runner(low, high), np.random.default_rng(0)
+    wrong = compared = 0
+    for box in range(len(low)):
+        centres, halves = sheet[: x.size, box].tolist(), sheet[x.size : 2 * x.size, box].tolist()
+        for mix in (random.random(x.size), random.integers(2, size=x.size), random.integers(2, size=x.size)):
+            point = np.clip(low[box] + mix * (high[box] - low[box]), low[box], high[box]).tolist()
+            t = [(arb(p) - c) / h if h else arb(0) for p, c, h in zip(point, centres, halves, strict=True)]
+            for rows, value in zip(exports, (reference or exact)(node, point), strict=True):
+                ledger, middle, radius, error, *terms = sheet[rows, box].tolist()
+                if math.isfinite(error):
+                    model = sum(c * math.prod(t[i] for i in m) for c, m in zip(terms, monomials(space), strict=True))
+                    bound = min(error, ledger * (1 + 1e-9))
+                    wrong += not (abs(value - model) <= bound and abs(value - middle) <= radius)
+                    compared += 1
+    return wrong, compared
+
+
+def assert_encloses(*arguments, **options):
+    wrong, compared = escapes(*arguments, **options)
+    assert wrong == 0
+    assert compared >= 20
+
+
+def random_graph(random, x):
+    pool = [affine(random.normal(size=(3, x.size)), x, random.normal(size=3)) for _ in range(2)]
+    for _ in range(9):
+        a, b = pool[-1], pool[random.integers(len(pool))]
+        choices = [
+            lambda a, b: apply(random.choice(ACTIVATIONS), a),
+            lambda a, b: apply(random.choice(ACTIVATIONS), a),
+            lambda a, b: affine(random.normal(size=(3, 6)), concat([a, b]) * random.normal(size=6), random.normal()),
+            lambda a, b: a * b,
+            lambda a, b: a - b[[2, 0, 0]],
+            lambda a, b: a / (apply("square", b) + 0.1) / 3.0,
+            lambda a, b: (a * 1e9 + b) - a * 1e9,
+            lambda a, b: maximum(a, b * 0.7 + 0.1),
+        ]
+        pool.append(choices[random.integers(len(choices))](a, b))
+    return total(pool[-1])
+
+
+def cancelling_network(random, x, name="tanh"):
+    weight, bias, beta = random.normal(size=(6, x.size)), random.normal(size=6), random.normal(size=6) * 1e7
+    hidden = affine(np.vstack([weight, weight * (1 + 1e-7)]), x, np.tile(bias, 2))
+    return affine(np.concatenate([beta, -beta]), apply(name, hidden), 0.25)
+
+
+def test_every_function_has_a_reference():
+    assert set(EXACT) == set(FUNCTIONS)
+
+
+@pytest.mark.parametrize("order", [0, 2, 3])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_function(name, order):
+    x = variable(2)
+    argument = concat([x[0], x[0] * x[1] + apply("abs", x[1])])
+    assert_encloses(apply(name, argument), x, *boxes(np.random.default_rng(1), 80, 2), order)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_function_at_extreme_points(name):
+    sizes = np.array([0, 5e-324, 1e-300, 1e-160, 1e-17, 1, 19, 37, 174, 176, 351, 708, 711, 1e6, 1e22, 1e160, 1e300])
+    points, x = np.concatenate([sizes, -sizes])[:, None], variable(1)
+    assert_encloses(apply(name, x), x, points, points, 0)
+
+
+@pytest.mark.parametrize("name", [name for name, function in FUNCTIONS.items() if function.smooth])
+def test_shallow_layer_and_its_gradient(name):
+    random, x = np.random.default_rng(2), variable(2)
+    shift = 40.0 if name in ("log", "sqrt", "reciprocal") else 0.0
+    hidden = apply(name, affine(random.normal(size=(8, 2)), x, random.normal(size=8) + shift))
+    low, high = boxes(random, 40, 2, scales=(-4, 0.5))
+    assert_encloses(affine(random.normal(size=(2, 8)), hidden), x, low, high, 2, ridge_order=6)
+
+
+@pytest.mark.parametrize(("order", "ridge_order"), [(0, 0), (3, 0), (2, 6), (3, 8)])
+@pytest.mark.parametrize("name", ["tanh", "softplus"])
+def test_huge_cancelling_weights(name, order, ridge_order):
+    random, x = np.random.default_rng(3), variable(2)
+    value, (low, high) = cancelling_network(random, x, name), boxes(random, 40, 2, scales=(-9, 0.5))
+    assert_encloses(value, x, low, high, order, ridge_order)
+    slopes = gradient(value, x)
+    assert_encloses(slopes, x, low, high, order, ridge_order, reference=lambda _, p: exact_gradient(value, p))
+
+
+@pytest.mark.parametrize(("n", "order"), [(2, 0), (2, 1), (2, 2), (2, 3), (2, 4), (4, 2)])
+@pytest.mark.parametrize("seed", range(8))
+def test_random_graph_and_its_gradient(seed, n, order):
+    random, x = np.random.default_rng(seed), variable(n)
+    value, (low, high) = random_graph(random, x), boxes(random, 40, n, scales=(-9, 1))
+    assert_encloses(value, x, low, high, order)
+    assert_encloses(gradient(value, x), x, low, high, order, reference=lambda _, p: exact_gradient(value, p))
+
+
+@pytest.mark.parametrize("name", ["log", "sqrt", "reciprocal"])
+@pytest.mark.parametrize("outer", ["tanh", "step", "relu", "sin", "exp"])
+def test_nothing_hides_an_undefined_value(name, outer):
+    x = variable(2)
+    node = total(apply(outer, apply(name, x)) * 0.0)
+    for high in ([1.0, 2.0], [0.0 if name != "sqrt" else -1e-300, 1.0]):
+        low = [min(high[0], -1e-300) if high[0] else 0.0, 1.0]
+        ((bottom, top),) = enclose([node], x, np.array(low), np.array(high))
+        assert np.isnan(bottom).all() and np.isnan(top).all()
+
+
+def test_a_norm_is_defined_at_zero():
+    x = variable(2)
+    ((low, high),) = enclose([apply("sqrt", total(x * x))], x, -np.ones(2), np.ones(2))
+    assert low <= 0 and math.sqrt(2) <= high < 1.5
+
+
+def test_a_kink_holds_both_slopes():
+    x = variable(1)
+    ((low, high),) = enclose([gradient(apply("abs", x), x)], x, np.zeros(1), np.zeros(1))
+    assert low <= -1 and high >= 1
+
+
+def test_constants_are_not_absorbed():
+    x = variable(1)
+    ((low, high),) = enclose([(constant(-0.02) + 1e18) - 1e18], x, np.zeros(1), np.zeros(1))
+    assert low <= -0.02 <= high
+
+
+def elementwise(k, name):
+    sheet = k.sheet()
+    sheet[1] = elementary.exp(sheet[0]) if name == "exp" else sheet[0].library(name)
+
+
+@pytest.mark.parametrize("name", ["exp", "log", "log1p", "sin", "cos", "atan", "erf"])
+def test_library_functions_keep_a_quarter_of_their_stated_error(name):
+    random = np.random.default_rng(4)
+    sheet = np.zeros((2, 4000))
+    sheet[0] = 10 ** random.uniform(-8, 2.8 if name == "exp" else 9, 4000)
+    sheet[0] *= 1 if name.startswith("log") else random.choice([-1, 1], 4000)
+    routine = Routine()
+    routine.add((elementwise, name))
+    routine.run(aligned_rows(1), sheet)
+    for z, computed in sheet.T.tolist():
+        true = getattr(arb(z), name)()
+        assert abs(true - computed) <= abs(true) * LIBRARY / 4 + TINY
+
+
+@pytest.fixture
+def uncached(monkeypatch):
+    """Kernels are traced again, so that they show a patched rule, and none of them is stored."""
+    monkeypatch.setattr(compiler, "_shared", [compiler.Compiler(None)])
+
+
+def test_without_the_rounding_term_the_property_fails(uncached, monkeypatch):
+    random, x = np.random.default_rng(5), variable(2)
+    node = affine(random.normal(size=(4, 2)) * 1e9, x, random.normal(size=4))
+    node, (low, high) = affine(random.normal(size=4), node), boxes(random, 40, 2)
+    assert escapes(node, x, low, high, 2)[0] == 0
+    monkeypatch.setattr(program, "ULP", 0.0)
+    assert escapes(node, x, low, high, 2)[0] > 0
+
+
+def test_without_the_taylor_remainder_the_property_fails(uncached, monkeypatch):
+    monkeypatch.setattr(sigmoids, "lagrange", lambda terms, sizes, _, radius: base.lagrange(terms, sizes, 0.0, radius))
+    x = variable(2)
+    assert escapes(apply("tanh", x), x, *boxes(np.random.default_rng(1), 200, 2, scales=(-1, 0.3)), 2)[0] > 0
