@@ -23,12 +23,12 @@ _SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
         "points": {"type": int, "metavar": "N", "help": "collocation points (default: by the model's size)"},
     },
     "elm": {
-        "activation": {"choices": ["tanh", "relu"], "help": "default: tanh, or relu where there is no LQR"},
-        "spread": {"type": float, "metavar": "X", "help": "of the random weights (default: by the number of states)"},
+        "activation": {"choices": ["tanh", "relu"], "help": "default: tanh, or relu where V has a kink at x*"},
+        "spread": {"type": float, "metavar": "X", "help": "of the random weights (default: the best of a few)"},
         "ridge": {"type": float, "metavar": "X", "help": "penalty on the squared output weights (default: 0)"},
         "bias": {
             "action": argparse.BooleanOptionalAction,
-            "help": "default: on, except for relu where there is no LQR",
+            "help": "default: on, except for that relu",
         },
     },
     "pinn": {

@@ -5,15 +5,19 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+import adapters
 from certify.learn.iteration import Equation
 from certify.learn.limits import require_choice, require_memory, require_size, require_whole
 from certify.learn.problem import Problem
 from solvers.functions import FUNCTIONS
-from solvers.graph import Array, Graph, affine, apply, variable
+from solvers.graph import Array, Graph
 
 _SLOPES = {"tanh": "tanh_slope", "relu": "step"}
 _WIDTHS = {1: 50, 2: 100, 3: 400, 4: 800}
-_ROUNDING = 1e-14  # the least ridge, relative to a column: it stands in for dropping singular values that are noise
+_SPREADS = {1: 0.7, 2: 0.4, 3: 0.25}
+_WIDER = 1.6  # each spread that is tried, over the last
+_TIGHT = 1e-6  # a misfit at which no other spread is tried
+_LEAST_RIDGE = 1e-10  # relative to a column. Without it β can reach 1e11, and its rounding drowns V and any proof.
 _PINNED = 1e2  # the weight of ∇V(x*) = 0, relative to all other equations together
 
 
@@ -27,6 +31,15 @@ class Options:
     bias: bool | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class _Features:
+    spread: float
+    weight: Array
+    bias: Array
+    slopes: Array  # σ'(Wx + b) at the points
+    pins: Array  # pins @ β = 0 says that ∇V(x*) = 0; zero where V may have a kink there
+
+
 class Elm:
     gradual = False
 
@@ -34,71 +47,74 @@ class Elm:
         require_whole(1, width=options.width, points=options.points)
         require_size(spread=options.spread)
         require_size(ridge=options.ridge, zero=True)
+        # Where the input loses its grip at x*, the last of the way is slow and the cost to go has a kink.
+        kinked = problem.lqr is None and not problem.linear.b.any()
+        self._activation = options.activation or ("relu" if kinked else "tanh")
+        require_choice("activation", self._activation, _SLOPES)
+        self._biased = not (kinked and self._activation == "relu") if options.bias is None else options.bias
         states = problem.states
-        # With no stabilisable linearisation the cost to go typically has a kink at x*.
-        activation = options.activation or ("tanh" if problem.lqr else "relu")
-        require_choice("activation", activation, _SLOPES)
         width = int(options.width or _WIDTHS.get(states, 1600))
         count = int(options.points or max(4 * width, 400))
-        spread = options.spread or default_spread(states, width)
-        bias = activation == "tanh" or problem.lqr is not None if options.bias is None else options.bias
         require_memory(
-            width * (3 * count + 2 * width) + 4 * count * states * (1 + len(problem.system.inputs)),
+            width * (4 * count + 2 * width) + 4 * count * states * (1 + len(problem.system.inputs)),
             f"ELM-PI with {width:,} neurons and {count:,} points",
             "Lower --width or --points.",
         )
         self.settings = asdict(
-            replace(options, width=width, points=count, spread=spread, activation=activation, bias=bias)
+            replace(options, width=width, points=count, activation=self._activation, bias=self._biased)
         )
         self.points = problem.collocation(count, random)
 
-        self._activation, self._ridge, self._rest = activation, options.ridge, problem.rest
-        self._weight = spread * random.normal(size=(width, states)) / problem.half_width
-        if bias:
-            self._bias = random.normal(size=width) * (1.0 if activation == "tanh" else spread)
-            self._bias -= self._weight @ problem.centre
-        else:
-            self._weight[1::2] = -self._weight[: width - 1 : 2]  # in pairs, or one side of x* may get no neuron
-            self._bias = -self._weight @ problem.rest
-        self._slopes = self._slopes_at(self.points)
-        self._smooth_at_rest = bias
-        self._half_width = problem.half_width
+        self._problem, self._ridge = problem, options.ridge
+        self._directions, self._shifts = random.normal(size=(width, states)), random.normal(size=width)
+        if not self._biased:
+            self._directions[1::2] = -self._directions[: width - 1 : 2]  # or one side of x* may get no neuron
+        # Small weights make the neurons nearly polynomial, which suits a smooth V. `solve` widens them if it is not.
+        self._features = self._draw(options.spread or _SPREADS.get(states, 0.4 / states**0.5))
+        self._searching = options.spread is None and self._activation == "tanh"
         self._beta = np.zeros(width)
 
-    def _slopes_at(self, points: Array) -> Array:
-        return FUNCTIONS[_SLOPES[self._activation]].value(points @ self._weight.T + self._bias)
+    def _draw(self, spread: float) -> _Features:
+        problem, slope = self._problem, FUNCTIONS[_SLOPES[self._activation]].value
+        weight = spread * self._directions / problem.half_width
+        if self._biased:
+            bias = self._shifts * (max(spread, 1.0) if self._activation == "tanh" else spread) - weight @ problem.centre
+        else:
+            bias = -weight @ problem.rest
+        pins = self._directions.T * slope(weight @ problem.rest + bias) * self._biased
+        return _Features(spread, weight, bias, slope(self.points @ weight.T + bias), pins)
 
     def solve(self, equation: Equation) -> Array:
-        width, pins = len(self._beta), len(self._rest)
-        count = len(self.points)
-        weights = 1 / np.sqrt(
-            equation.cost / equation.cost.mean() + 0.01
-        )  # tighter where the margin for a proof is thin
+        self._beta, misfit = self._fit(self._features, equation)
+        while self._searching and misfit > _TIGHT:
+            wider = self._draw(self._features.spread * _WIDER)
+            beta, wider_misfit = self._fit(wider, equation)
+            if not wider_misfit < misfit:
+                break
+            self._features, self._beta, misfit = wider, beta, wider_misfit
+        self._searching = False
+        self.settings["spread"] = self._features.spread
+        return self._features.slopes @ (self._beta[:, None] * self._features.weight)
+
+    def _fit(self, features: _Features, equation: Equation) -> tuple[Array, float]:
+        """β, and the share of the equations that it leaves unmet."""
+        (pins, width), count = features.pins.shape, len(self.points)
+        weights = 1 / np.sqrt(equation.cost / equation.cost.mean() + 0.01)  # tighter where a proof has less margin
         matrix = np.zeros((pins + count + width, width + 1), order="F")
         rows = matrix[pins : pins + count]
-        np.multiply((self._weight @ (equation.flow.T * weights)).T, self._slopes, out=rows[:, :-1])
+        np.multiply((features.weight @ (equation.flow.T * weights)).T, features.slopes, out=rows[:, :-1])
         rows[:, -1] = -equation.cost * weights
         column = np.sqrt(np.einsum("ij,ij->", rows[:, :-1], rows[:, :-1]) / width)
-        if self._smooth_at_rest:
-            at_rest = (self._weight * self._half_width).T * self._slopes_at(self._rest)
-            matrix[:pins, :-1] = at_rest * (_PINNED * column / (np.sqrt(np.mean(at_rest**2)) or 1.0))
-        np.fill_diagonal(matrix[pins + count :], np.hypot(_ROUNDING * column, np.sqrt(self._ridge * count)) or 1.0)
-        self._beta = _least_squares(matrix)
-        return self._slopes @ (self._beta[:, None] * self._weight)
+        matrix[:pins, :-1] = features.pins * (_PINNED * column / (np.sqrt(np.mean(features.pins**2)) or 1.0))
+        ridge = np.hypot(_LEAST_RIDGE * column, np.sqrt(self._ridge * count))
+        np.fill_diagonal(matrix[pins + count :], ridge or 1.0)
+        size = np.linalg.norm(rows[:, -1])
+        # QR of [A | b], since the normal equations would lose half the digits. Its last pivot is the residual's norm.
+        factor, _, _ = lapack.dgeqrt(min(64, width), matrix, overwrite_a=True)
+        beta = solve_triangular(factor[:width, :width], factor[:width, width], check_finite=False)
+        return beta, float(abs(factor[width, width]) / size)
 
     def graph(self) -> Graph:
-        at_rest = FUNCTIONS[self._activation].value(self._weight @ self._rest + self._bias) @ self._beta
-        x = variable(len(self._rest))
-        return Graph(x, affine(self._beta, apply(self._activation, affine(self._weight, x, self._bias)), -at_rest))
-
-
-def default_spread(states: int, width: int) -> float:
-    """Small weights make the neurons nearly polynomial, which few of them approximate best."""
-    return {1: 0.7, 2: 0.45, 3: 0.3}.get(states, 0.4 / np.sqrt(states))
-
-
-def _least_squares(augmented: Array) -> Array:
-    """The β that minimises ‖Aβ - b‖, from [A | b], which is overwritten. QR, since AᵀA would lose half the digits."""
-    width = augmented.shape[1] - 1
-    factored, _, _ = lapack.dgeqrt(min(64, width), augmented, overwrite_a=True)
-    return solve_triangular(factored[:width, :width], factored[:width, width], check_finite=False)
+        weight, bias = self._features.weight, self._features.bias
+        at_rest = FUNCTIONS[self._activation].value(weight @ self._problem.rest + bias) @ self._beta
+        return adapters.Elm(weight, bias, self._beta, -at_rest, self._activation).to_graph()

@@ -14,6 +14,7 @@ from solvers.errors import InputError
 from solvers.graph import Array, Graph
 
 _TIGHT = 1e-5
+_PATIENCE = 20  # iterations. Each at least halves a gain that is too high, so a sound run has settled by then.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,8 @@ def iterate(
     first, best, last = history[0].residual, min(step.residual for step in history), history[-1].residual
     if last > 0.1 and last > min(2 * first, 10 * best):
         raise divergence(problem, f"its residual rose from {best:.2g} to {last:.2g}")
+    if len(history) >= _PATIENCE and last > 0.1 and history[-1].change > 0.1:
+        raise divergence(problem, f"its policy still moved by {history[-1].change:.0%} in iteration {len(history)}")
     return tuple(history)
 
 

@@ -105,7 +105,7 @@ class Pinn:
     def _begin(self, equation: Equation) -> Tensor:
         """Start from the linearisation's cost to go, in units in which it is about 1."""
         half = self._problem.half_width
-        if equation.quadratic is None:
+        if equation.quadratic is None or not equation.quadratic.any():
             form = np.eye(len(half)) * equation.cost.mean() / np.abs(equation.flow / half).mean()
         else:
             form = equation.quadratic * np.outer(half, half)
@@ -123,7 +123,7 @@ class Pinn:
         scale = 1 / ((equation.cost + _FLOOR * equation.cost.mean()) * np.sqrt(len(self._z)))
         direction = equation.flow * (self._unit / self._problem.half_width) * scale[:, None]
         parts, pairs = [(self._z, direction, equation.cost * scale)], 0
-        if self._gain_weight and equation.quadratic is not None:
+        if self._gain_weight and equation.quadratic is not None and equation.quadratic.any():
             z, direction, offset = self._gain_rows(equation.quadratic)
             parts += [(z, direction, offset), (-z, direction, np.zeros_like(offset))]
             pairs = len(z)

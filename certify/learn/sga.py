@@ -7,6 +7,7 @@ from math import comb
 import numpy as np
 from scipy.linalg import solve_triangular
 
+import adapters
 from certify.learn.iteration import Equation, divergence
 from certify.learn.limits import require_memory, require_whole
 from certify.learn.problem import Problem
@@ -71,12 +72,10 @@ class Sga:
         return (self._slopes @ self._coefficients).T
 
     def graph(self) -> Graph:
-        import adapters
-
         problem = self._problem
         kept = np.abs(self._coefficients) >= _NOISE * np.abs(self._coefficients).max()
         coefficients = self._coefficients / (problem.half_width**self._exponents).prod(axis=1)
-        polynomial = adapters.load(adapters.Polynomial(self._exponents[kept], coefficients[kept])).graph
+        polynomial = adapters.Polynomial(self._exponents[kept], coefficients[kept]).to_graph()
         x = variable(problem.states)
         return Graph(x, polynomial(x - problem.rest)) if problem.rest.any() else polynomial
 
