@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from solvers.search import find_witness, weakest_point
 
 from certify import conditions
 from certify.arguments import finite, positive
@@ -15,6 +14,7 @@ from solvers.claim import Answer, Budget, Claim
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
+from solvers.search import find_witness, weakest_point
 
 _BACK_OFF = 0.004  # of c - V(x*): room for the proof, within the 1% that is promised
 _SMALLEST_REGION = 1e-4  # of the boundary's c2 - V(x*): `max` goes no lower, or an unstable loop would shrink for ever

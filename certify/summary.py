@@ -62,8 +62,9 @@ def percent(share: float) -> str:
 def _table(result: Result) -> Iterator[str]:
     for name, condition in result.conditions.items():
         yield f"  {name:10}{condition.status:10}{statement(result, name):36}{_credit(condition)}".rstrip()
+        explained_below = condition.solver if result.verdict == condition.status == "unknown" else None
         for attempt in condition.attempts:
-            if attempt.status == "unknown" and (condition.status != "unknown" or attempt.solver != condition.solver):
+            if attempt.status == "unknown" and attempt.solver != explained_below:
                 yield _wrapped(f"{attempt.solver} did not decide ({attempt.seconds:.2f} s): {attempt.reason}", " " * 12)
     request = result._request
     origins = {"c1": "chosen", "c2": "chosen", "eps": "default", "mu": "reached"}
@@ -141,15 +142,19 @@ def _open_questions(result: Result) -> Iterator[str]:
     states = result._problem.system.states
     for name, condition in result.conditions.items():
         if condition.status == "unknown" and condition.solver and not condition.disagreement:
-            text = f"`{name}` is undecided: {condition.reason.rstrip('.')}. Proved: {percent(condition.share)} of its "
-            stuck = [named(states, box.low / 2 + box.high / 2) for box in condition._answer.stuck[:1]]
-            yield text + (f"volume. The proof is stuck near {stuck[0]}." if stuck else "volume.")
+            text = f"`{name}` is undecided: {condition.reason.rstrip('.')}."
+            if condition.share < 1:
+                text += f" It is proved on {percent(condition.share)} of its volume."
+            for box in condition._answer.stuck[:1]:
+                text += f" The proof is stuck near {named(states, box.low / 2 + box.high / 2)}."
+            yield text
     untried = {name: one.reason for name, one in result.conditions.items() if one.solver is None}
     for reason in dict.fromkeys(untried.values()):
         yield f"{', '.join(f'`{name}`' for name in untried if untried[name] == reason)}: {reason}."
     yield (
-        "Nothing is guaranteed. If time ran out, raise --timeout; --checkpoint lets a later run go on. A lower --c2 or "
-        "a larger --eps is easier to prove. A proof that sticks at one place often means a pole or a NaN there."
+        "Nothing is guaranteed. If time ran out, raise --timeout (--checkpoint lets a later run go on), or "
+        "try a lower --c2 or a larger --eps. If a solver declined, add taylor to --solver. If precision ran out, look "
+        "at the model and the plant where the proof is stuck."
     )
 
 

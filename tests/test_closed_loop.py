@@ -2,13 +2,13 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from solvers.witness import enclose
 
 from certify.loop import close_loop, control_law
 from certify.systems import parse_function, parse_system
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator, evaluate
 from solvers.graph import Graph, Product, affine, apply, concat, variable, walk
+from solvers.witness import enclose
 
 POINTS = np.random.default_rng(0).uniform(-1, 1, (20, 2))
 
