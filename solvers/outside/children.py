@@ -9,6 +9,7 @@ import time
 import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from importlib.util import find_spec
 from multiprocessing import Pipe
 from typing import IO, Any, TypeVar
 
@@ -41,10 +42,10 @@ class Child:
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `end`)
         members: list[subprocess.Popen[bytes]] = []
         self.end = weakref.finalize(self, _end, members, self._log, os.getpid())
-        streams = {"stdin": subprocess.DEVNULL, "stdout": self._log, "stderr": self._log} | streams
+        options: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": self._log, "stderr": self._log, **streams}
         try:
             members.append(subprocess.Popen(_WATCHDOG, stdin=subprocess.PIPE, process_group=0))
-            members.append(subprocess.Popen(command, process_group=members[0].pid, **streams))
+            members.append(subprocess.Popen(command, process_group=members[0].pid, **options))
         except (OSError, ValueError) as error:
             self.end()
             raise NoAnswerError(f"it cannot be started ({error})") from error
@@ -58,7 +59,6 @@ class Child:
 
     def failure(self) -> NoAnswerError:
         code = self.process.returncode
-        self._log.seek(0)
         last_words = "".join(f": {line[:200]}" for line in _text(self._log).strip().splitlines()[-1:])
         how = f"was killed by signal {-code}" if code < 0 else f"crashed with exit code {code}"
         return NoAnswerError(f"it {how}{last_words}")
@@ -136,9 +136,21 @@ class Workers:
         result: T = value
         return result
 
-    def probe(self, function: Callable[[], str], remedy: str) -> str:
-        """The version that the function reports from a child."""
+
+class PythonSolver:
+    """A solver that is a Python package, and is imported only in children."""
+
+    def __init__(self, module: str, probe: Callable[[], str], remedy: str) -> None:
+        self._module, self._probe, self._remedy = module, probe, remedy
+        self._workers = Workers()
+
+    def version(self) -> str:
+        if find_spec(self._module) is None:
+            raise UnavailableError(f"{self._module} is not installed. {self._remedy}")
         try:
-            return self.call(Budget().at_most(_START_SECONDS), function)
+            return self._workers.call(Budget().at_most(_START_SECONDS), self._probe)
         except NoAnswerError as error:
-            raise UnavailableError(f"it is installed but does not work ({error}). {remedy}") from error
+            raise UnavailableError(f"{self._module} is installed but fails ({error}). {self._remedy}") from error
+
+    def require(self) -> None:
+        self.version()

@@ -43,7 +43,8 @@ class _Network(torch.nn.Module):
         self._order = _above(output, sources)
         self._fixed = _fixed_values(self._order, sources)
         self._whole = sources[0] if len(sources) == 1 else None
-        maps = {node: (node.weight, node.bias) for node in self._order if isinstance(node, Affine)}
+        maps: dict[Node, tuple[Array, Array]] = {}  # weight and bias
+        maps |= {node: (node.weight, node.bias) for node in self._order if isinstance(node, Affine)}
         maps |= {n: (np.eye(n.args[0].size)[n.indices], np.zeros(n.size)) for n in self._order if isinstance(n, Select)}
         maps |= {node: (np.zeros((node.size, ends[-1])), values) for node, values in self._fixed.items()}
         for node, end in zip(sources, ends, strict=True):
@@ -148,7 +149,9 @@ class Crown:
                 bottom, top = _image(cut, *argument)
                 finite = np.isfinite(bottom) & np.isfinite(top)
                 known[cut] = np.where(finite, bottom, 0.0), np.where(finite, top, 0.0)
-                defined &= finite.all(axis=1)[:, None] | np.array([cut not in nodes for nodes in self._beneath])
+                defined &= np.all(finite, axis=1, keepdims=True) | np.array(
+                    [cut not in nodes for nodes in self._beneath]
+                )
         bottom, top = (np.hstack(side) for side in zip(*self._terms.bound(known), strict=True))
         return np.where(defined, bottom, np.nan), np.where(defined, top, np.nan)
 

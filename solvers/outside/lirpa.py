@@ -2,7 +2,6 @@
 
 import secrets
 from dataclasses import replace
-from importlib.util import find_spec
 
 import numpy as np
 
@@ -10,8 +9,8 @@ from solvers.branch import Verdicts, branch_and_bound
 from solvers.branch.frame import Frame
 from solvers.claim import Answer, Budget, Claim
 from solvers.graph import Array
-from solvers.outside import NoAnswerError, UnavailableError, bindings
-from solvers.outside.children import OutOfTimeError, Workers
+from solvers.outside import NoAnswerError, bindings
+from solvers.outside.children import OutOfTimeError, PythonSolver, Workers
 
 _INSTALL = (
     "PyPI's auto_LiRPA 0.3 is outdated and fails on current torch. Install 0.7 or later from its repository: "
@@ -20,20 +19,12 @@ _INSTALL = (
 )
 
 
-class Lirpa:
+class Lirpa(PythonSolver):
     name = "lirpa"
     rigorous = False
 
     def __init__(self) -> None:
-        self._workers = Workers()
-
-    def version(self) -> str:
-        if find_spec("auto_LiRPA") is None:
-            raise UnavailableError(f"auto_LiRPA is not installed. {_INSTALL}")
-        return self._workers.probe(bindings.lirpa_version, _INSTALL)
-
-    def require(self) -> None:
-        self.version()
+        super().__init__("auto_LiRPA", bindings.lirpa_version, _INSTALL)
 
     def decide(self, claim: Claim, budget: Budget) -> Answer:
         try:

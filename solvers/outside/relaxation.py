@@ -30,8 +30,8 @@ def relax(query: Query) -> Query:
     for index in closed.beneath(closed.sides()):
         op, args, value = closed.terms[index]
         if op == "number":
-            op, value, number = "variable", f"{_PINNED}{index}", value
-            ranges[value] = (number, number)
+            ranges[f"{_PINNED}{index}"] = (value, value)
+            op, value = "variable", f"{_PINNED}{index}"
         elif op == "variable" and value in closed.ranges:
             ranges[value] = closed.ranges[value]
         moved[index] = table.store(Term(op, tuple(moved[arg] for arg in args), value))

@@ -43,7 +43,9 @@ def decide(claim: Claim, budget: Budget, start: Callable[[], Procedure]) -> Answ
                 doubts += [found] if found else []
     except (NoAnswerError, UnavailableError) as error:
         doubts.append(str(error))
-    return Answer("unknown", reason=doubts[0]) if doubts else Answer("verified", share=1.0)
+    if doubts:
+        return Answer("unknown", reason="; ".join(dict.fromkeys([doubts[0], doubts[-1]])))
+    return Answer("verified", share=1.0)
 
 
 def _check_size(claim: Claim, budget: Budget) -> None:
