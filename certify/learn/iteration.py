@@ -11,6 +11,7 @@ import numpy as np
 from certify.learn.linear import jacobian_at
 from certify.learn.problem import Problem
 from solvers.errors import InputError
+from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph
 
 _TIGHT = 1e-5
@@ -47,15 +48,15 @@ class Iteration:
 
 
 def iterate(
-    problem: Problem, learner: Learner, start: Graph, limit: int, progress: Callable[[Iteration], None] | None
+    problem: Problem, learner: Learner, limit: int, progress: Callable[[Iteration], None] | None
 ) -> tuple[Iteration, ...]:
     """Evaluate and improve until the policy moves by less than the fit can resolve, at most `limit` times."""
     began = time.perf_counter()
     samples = problem.at(learner.points)
-    effort = problem.effort(start, learner.points)
+    effort = evaluate(problem.start.law, learner.points) - problem.system.input_at_rest
     if not np.isfinite(effort).all():
         raise InputError(f"{problem.system.name}: the starting controller is undefined on part of the domain.")
-    quadratic = problem.linear.cost_of(jacobian_at(start, problem.rest))
+    quadratic = problem.linear.cost_of(jacobian_at(problem.start.law, problem.rest))
     history: list[Iteration] = []
     for number in range(1, limit + 1):
         with np.errstate(all="ignore"):

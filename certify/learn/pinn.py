@@ -90,7 +90,8 @@ class Pinn:
         self._optimise = OPTIMISERS[options.optimiser]()
         self._steps = int(options.steps or self._optimise.steps)
         self.settings = asdict(replace(options, width=width, points=count, steps=self._steps, device=str(self._device)))
-        self.points = problem.collocation(count, random)
+        outside = problem.excursions(count // 5, random)
+        self.points = np.vstack([problem.collocation(count - len(outside), random), outside])
 
         self._problem, self._gain_weight = problem, options.gain_weight
         self._z = (self.points - problem.rest) / problem.half_width

@@ -1,16 +1,20 @@
 """The optimal control problem, as numbers at points. Input limits play no part in it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from certify.learn.linear import linearise, lqr
+from certify.learn.start import find_start
 from certify.simulation import describe_state
 from certify.system import System
 from solvers.differentiate import jacobian
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator, evaluate
-from solvers.graph import Array, Graph, concat, variable
+from solvers.graph import Array, concat, variable
+
+_PATHS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,7 @@ class Samples:
 
 
 class Problem:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, start: Any = None) -> None:
         if not system.inputs:
             raise InputError(f"{system.name}: it has no inputs, so there is no controller to train. List `inputs`.")
         if system.cost is None:
@@ -59,6 +63,8 @@ class Problem:
         x, u = both[: self.states], both[self.states :]
         flow = system.dynamics(concat([x, u]))
         self._terms = Evaluator([flow, jacobian(flow, u), system.cost.q(x)])
+        self._require_well_posed()
+        self.start = find_start(system, start)
 
     def at(self, points: Array) -> Samples:
         system = self.system
@@ -75,7 +81,7 @@ class Problem:
             )
         return Samples(drift, gain.reshape(len(points), self.states, -1), cost[:, 0], self.cost.r)
 
-    def require_well_posed(self) -> None:
+    def _require_well_posed(self) -> None:
         """The improvement step needs F affine in u, and a finite cost needs a true rest that costs nothing."""
         system, random = self.system, np.random.default_rng(0)
         points = np.vstack([self.rest, self.uniform(32, random)])
@@ -93,9 +99,6 @@ class Problem:
         if not samples.state_cost[0] < 1e-8 * samples.state_cost.max():
             raise InputError(f"{system.name}: the cost q must be zero at the equilibrium and positive away from it.")
 
-    def effort(self, law: Graph, points: Array) -> Array:
-        return evaluate(law, points) - self.system.input_at_rest
-
     def uniform(self, count: int, random: np.random.Generator) -> Array:
         return self.centre + self.half_width * random.uniform(-1, 1, (count, self.states))
 
@@ -105,3 +108,14 @@ class Problem:
         near = count // 5
         points[:near] = self.rest + (points[:near] - self.rest) * random.uniform(0.02, 1, (near, 1))
         return points
+
+    def excursions(self, count: int, random: np.random.Generator) -> Array:
+        """At most `count` points outside the domain through which the starting controller takes the plant.
+
+        The cost to go depends on them, so a fit to the domain alone leaves it, and the control out there, open.
+        """
+        paths = self.start.follow(self.uniform(_PATHS, random))
+        arrives = np.abs((paths[-1] - self.rest) / self.half_width).max(axis=1) < 1
+        visited = paths[:, arrives].reshape(-1, self.states)
+        outside = visited[np.abs((visited - self.centre) / self.half_width).max(axis=1) > 1]
+        return random.permutation(outside)[: min(count, len(outside) // 10)]  # neighbours on a path say the same

@@ -101,7 +101,6 @@ def train(
     # These load scipy, which `import certify` should not.
     from certify.learn.iteration import iterate
     from certify.learn.problem import Problem
-    from certify.learn.start import starting_law
 
     require_choice("method", method, METHODS)
     require_whole(0, seed=seed)
@@ -112,11 +111,10 @@ def train(
         system = load_system(system)
     build = _learner(method, options)
     began = time.perf_counter()
-    problem = Problem(system)
-    problem.require_well_posed()
+    problem = Problem(system, start)
     random = np.random.default_rng(seed)
     learner = build(problem, random)
-    history = iterate(problem, learner, starting_law(problem, start), iterations, progress)
+    history = iterate(problem, learner, iterations, progress)
     graph = learner.graph()
     residual, warnings = _review(problem, graph, random)
     settings = {"seed": int(seed), "iterations": int(iterations), "start": _describe(start), **learner.settings}
