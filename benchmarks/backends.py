@@ -49,7 +49,7 @@ CASES = {
     "synthetic-5": Case("elm", "synthetic-5", {"width": 1200}, 0.03, 1.9),
     "synthetic-6": Case("elm", "synthetic-6", {"width": 1600}, 0.05, 1.9),
     "pendulum": Case("elm", "pendulum", {"width": 100}, 0.01, 0.029),
-    "lorenz-galerkin": Case("sga", "lorenz", {"order": 2}, 0.001, 0.03),  # a polynomial claim, which z3 takes
+    "galerkin": Case("sga", "synthetic-2", {"order": 4}, 0.01, 1.99),  # a polynomial claim, which z3 takes
 }
 TARGETS = {("synthetic-2", "dreal"): 1000, ("synthetic-2", "lirpa"): 100}
 

@@ -83,26 +83,34 @@ def z3_solve(query: Query) -> Model | None:
     import z3
 
     formulas = _z3_formulas(query)
-    verdict, solver = _z3_check(formulas)
-    if verdict == z3.unsat:
+    model = _z3_model(formulas)
+    if model is None:
         return None
-    if verdict != z3.sat:
-        raise NoAnswerError(f"it gave up ({solver.reason_unknown()})")
-    found = {name: solver.model().eval(z3.Real(name), True) for name in query.ranges if is_state(name)}
+    found = {name: model.eval(z3.Real(name), True) for name in query.ranges if is_state(name)}
     floats = {
         name: float((value.approx(40) if z3.is_algebraic_value(value) else value).as_fraction())
         for name, value in found.items()
     }
     at_floats = [z3.Real(name) == _z3_number(value) for name, value in floats.items()]
-    return Model(floats, exact=_z3_check([*formulas, *at_floats])[0] == z3.sat)
+    return Model(floats, exact=_z3_model([*formulas, *at_floats]) is not None)
 
 
-def _z3_check(formulas: list[Any]) -> tuple[Any, Any]:
+def _z3_model(formulas: list[Any]) -> Any:
+    """None if there is none. z3's two procedures each stall where the other is instant, so they take growing turns."""
     import z3
 
-    solver = z3.Solver()  # a new one each time: the incremental solver is weaker on polynomials
-    solver.add(formulas)
-    return solver.check(), solver
+    procedures, milliseconds = [z3.SimpleSolver, z3.Solver], 250
+    while procedures:
+        procedure = procedures.pop(0)
+        solver = procedure()
+        solver.set("timeout", milliseconds)
+        solver.add(formulas)
+        if (verdict := solver.check()) != z3.unknown:
+            return solver.model() if verdict == z3.sat else None
+        if solver.reason_unknown() in ("timeout", "canceled"):
+            procedures.append(procedure)
+        milliseconds *= 2
+    raise NoAnswerError(f"it gave up ({solver.reason_unknown()})")
 
 
 def _z3_number(value: float) -> Any:

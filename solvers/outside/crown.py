@@ -149,9 +149,8 @@ class Crown:
                 bottom, top = _image(cut, *argument)
                 finite = np.isfinite(bottom) & np.isfinite(top)
                 known[cut] = np.where(finite, bottom, 0.0), np.where(finite, top, 0.0)
-                defined &= np.all(finite, axis=1, keepdims=True) | np.array(
-                    [cut not in nodes for nodes in self._beneath]
-                )
+                unused = np.array([cut not in nodes for nodes in self._beneath])
+                defined &= np.all(finite, axis=1, keepdims=True) | unused
         bottom, top = (np.hstack(side) for side in zip(*self._terms.bound(known), strict=True))
         return np.where(defined, bottom, np.nan), np.where(defined, top, np.nan)
 

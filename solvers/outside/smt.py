@@ -14,7 +14,7 @@ from solvers.outside.children import check_time
 from solvers.outside.obligations import Obligation, obligations, operation_count, ranges_of
 from solvers.outside.query import Model, Query
 
-_OPERATIONS_A_SECOND = 20_000  # more than this would spend the turn on writing and reading the query
+_OPERATIONS_A_SECOND = 5_000  # writing that many takes about a tenth of the turn
 _ALWAYS_TRIED = 2_000
 
 Solve: TypeAlias = Callable[[Query, float], Model | None]  # at a precision; None is unsat
