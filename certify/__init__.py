@@ -10,7 +10,9 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "check": "certify.checking",
+    "assert_verified": "certify.gate.assertion",
     "Result": "certify.result",
+    "Asymptotic": "certify.asymptotic",
     "Condition": "certify.result",
     "Levels": "certify.levels",
     "load_system": "certify.systems",
@@ -23,7 +25,9 @@ _HOMES = {
 if TYPE_CHECKING:
     from adapters import Elm as Elm
     from adapters import Polynomial as Polynomial
+    from certify.asymptotic import Asymptotic as Asymptotic
     from certify.checking import check as check
+    from certify.gate.assertion import assert_verified as assert_verified
     from certify.levels import Levels as Levels
     from certify.result import Condition as Condition
     from certify.result import Result as Result

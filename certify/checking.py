@@ -1,11 +1,13 @@
 """`certify.check`, and the choice of back ends that it shares with the command."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 from certify.arguments import make_budget
+from certify.evidence import Evidence, Wanted
 from certify.levels import Request
 from certify.pipeline import verify
 from certify.problem import Problem, load_problem
@@ -55,6 +57,10 @@ def check(
     controller_output: str | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
+    require_asymptotic: bool = False,
+    certificate: str | os.PathLike[str] | None = None,
+    report: str | os.PathLike[str] | None = None,
+    plot: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Proves or refutes the level-set Lyapunov conditions of `value` on `system`.
 
@@ -64,4 +70,9 @@ def check(
     """
     request, budget = Request(c1, c2, eps, mu), make_budget(timeout, jobs)
     problem = load_problem(value, system, controller, output, controller_output)
-    return verify(problem, request, Solving(solver, cross_check, checkpoint, scheduler).chain(problem), budget)
+    evidence = Evidence(Wanted(certificate, report, plot, require_asymptotic), problem, system, solver)
+    chain = Solving(solver, cross_check, checkpoint, scheduler, keep_cover=certificate is not None).chain(problem)
+    result = evidence.complete(verify(problem, request, chain, budget), budget)
+    for warning in evidence.write(result):
+        warnings.warn(warning, stacklevel=2)
+    return result

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from certify import __version__
+from certify.asymptotic import Asymptotic
 from certify.coverage import covered_share
 from certify.levels import Levels, Request
 from certify.problem import Problem
@@ -68,12 +69,16 @@ class Result:
     seconds: float
     _problem: Problem = field(repr=False)
     _request: Request = field(repr=False)
+    asymptotic: Asymptotic | None = None  # tried once the four conditions are proved
+    _require_asymptotic: bool = field(default=False, repr=False)
 
     @property
     def verdict(self) -> Status:
         statuses = {self.conditions[name].status for name in CONDITIONS}
         if "refuted" in statuses:
             return "refuted"
+        if self._require_asymptotic and (self.asymptotic is None or self.asymptotic.status != "verified"):
+            return "unknown"
         return "verified" if statuses == {"verified"} and self.levels.c1 < self.levels.c2 else "unknown"
 
     @property
@@ -98,6 +103,7 @@ class Result:
             "rigorous": self.rigorous,
             "levels": asdict(self.levels),
             "conditions": {name: self.conditions[name]._json() for name in CONDITIONS},
+            "asymptotic": self.asymptotic and asdict(self.asymptotic),
             "coverage": self.coverage,
             "seconds": self.seconds,
             "system": problem.system.name,

@@ -36,6 +36,11 @@ def explain(result: Result) -> Iterator[str]:
     elif result.verdict == "refuted":
         yield from (_failure(result, name) for name in conditions if conditions[name].status == "refuted")
         yield "A refutation is about this V and these levels: the controller may still be stable."
+    elif result.asymptotic is not None:
+        yield (
+            f"The four conditions hold, but convergence is required, and it is not proved: {result.asymptotic.reason}. "
+            "Trajectories may circle inside the ball, or rest at several points; `certify simulate` shows which."
+        )
     else:
         yield from _open_questions(result)
 
@@ -47,6 +52,7 @@ def statement(result: Result, name: str) -> str:
         "boundary": "V > c2 on the domain's boundary",
         "inner": "V > c1 where |x - x*| >= eps",
         "nonempty": "V(x*) <= c1 < c2",
+        "asymptotic": "convergence to one resting point",
     }[name]
 
 
@@ -61,11 +67,14 @@ def percent(share: float) -> str:
 
 def _table(result: Result) -> Iterator[str]:
     for name, condition in result.conditions.items():
-        yield f"  {name:10}{condition.status:10}{statement(result, name):36}{_credit(condition)}".rstrip()
+        yield f"  {name:12}{condition.status:10}{statement(result, name):36}{_credit(condition)}".rstrip()
         explained_below = condition.solver if result.verdict == condition.status == "unknown" else None
         for attempt in condition.attempts:
             if attempt.status == "unknown" and attempt.solver != explained_below:
-                yield _wrapped(f"{attempt.solver} did not decide ({attempt.seconds:.2f} s): {attempt.reason}", " " * 12)
+                yield _wrapped(f"{attempt.solver} did not decide ({attempt.seconds:.2f} s): {attempt.reason}", " " * 14)
+    if (outcome := result.asymptotic) is not None:
+        credit = f"taylor, {outcome.seconds:.2f} s" + ("" if result._require_asymptotic else ", optional")
+        yield f"  {'asymptotic':12}{outcome.status:10}{statement(result, 'asymptotic'):36}{credit}"
     request = result._request
     origins = {"c1": "chosen", "c2": "chosen", "eps": "default", "mu": "reached"}
     parts = [
@@ -73,7 +82,7 @@ def _table(result: Result) -> Iterator[str]:
         for name, origin in origins.items()
         if (value := getattr(result.levels, name)) is not None and not math.isnan(value)
     ]
-    yield f"  {'levels':10}{', '.join(parts)}"
+    yield f"  {'levels':12}{', '.join(parts)}"
 
 
 def _credit(condition: Condition) -> str:
@@ -88,13 +97,28 @@ def _guarantee(result: Result) -> Iterator[str]:
     system, levels = result._problem.system, result.levels
     yield (
         f"Every trajectory that starts where V <= {levels.c2} stays there, and ends up within {levels.eps:g} of the "
-        f"equilibrium ({named(system.states, system.state_at_rest)}) for good. These conditions do not say what it "
-        "does inside that ball."
-    )
+        f"equilibrium ({named(system.states, system.state_at_rest)}) for good."
+    ) + _inside_the_ball(result)
     if result.coverage is not None:
         yield f"That region covers about {percent(result.coverage)} of the domain (an estimate from sampling)."
     if not result.rigorous:
         yield "NOT RIGOROUS: a solver that ignores rounding made part of this proof. Repeat it with --solver taylor."
+
+
+def _inside_the_ball(result: Result) -> str:
+    outcome = result.asymptotic
+    if outcome is None or outcome.equilibrium is None or outcome.radius is None:
+        tried = f" A brief try did not prove convergence: {outcome.reason}." if outcome else ""
+        return f" These conditions do not say what it does inside that ball.{tried}"
+    system, point = result._problem.system, np.array(outcome.equilibrium)
+    precision = 10.0 ** math.ceil(math.log10(max((1 + len(point)) * outcome.radius, 1e-15)))
+    point = np.where(np.abs(point - system.state_at_rest) <= outcome.radius, system.state_at_rest, point)
+    distance = np.linalg.norm(point - system.state_at_rest)
+    where = f"{named(system.states, point)}, which is {distance:.2g} from the equilibrium"
+    return (
+        f" A further proof shows that it converges exponentially, at a rate of at least {outcome.rate:g}, to the one "
+        f"resting point there: {where if distance else f'the equilibrium, to within {precision:.0e}'}."
+    )
 
 
 def _failure(result: Result, name: str) -> str:

@@ -27,7 +27,7 @@ def test_verified_in_plain_words(check):
     assert out.startswith("VERIFIED")
     assert "within 0.1 of the equilibrium (theta = 0, omega = 0)" in " ".join(out.split())
     assert "estimate" in out
-    assert "converge" not in out
+    assert "A further proof shows that it converges" in " ".join(out.split())
 
 
 def test_refuted_as_json_alone_on_standard_output(check):

@@ -7,6 +7,7 @@ from pathlib import Path
 from certify.arguments import make_budget
 from certify.checking import Solving
 from certify.commands import common
+from certify.evidence import Evidence, Wanted
 from certify.levels import Request
 from certify.pipeline import verify
 from certify.problem import load_problem
@@ -22,6 +23,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_json(parser)
     common.add_budget(parser)
     common.add_levels(parser)
+    group = parser.add_argument_group("evidence")
+    group.add_argument("--certificate", metavar="PATH", help="write the proof or the witness, for `certify replay`")
+    group.add_argument("--report", metavar="PATH.html", help="write the result as one web page, with pictures")
+    group.add_argument("--plot", metavar="PATH.png", help="draw the level sets, the flow, and any witness")
+    group.add_argument(
+        "--require-asymptotic", action="store_true", help="verify only if convergence to one point is proved too"
+    )
     group = parser.add_argument_group("solvers")
     group.add_argument(
         "--solver",
@@ -42,15 +50,19 @@ def run(args: argparse.Namespace) -> int:
     with cancel_on_interrupt(budget.cancel):
         problem = load_problem(args.value, args.system, args.controller, args.output, args.controller_output)
         inputs = [args.system, *(path for model in problem.models for path in model.files)]
-        common.require_writable([args.json, args.checkpoint], inputs)
-        chain = Solving(args.solver, args.cross_check, args.checkpoint, args.scheduler).chain(problem)
+        wanted = Wanted(args.certificate, args.report, args.plot, args.require_asymptotic)
+        evidence = Evidence(wanted, problem, args.system, args.solver)
+        common.require_writable([args.json, args.checkpoint, *wanted.paths], inputs)
+        keep_cover = args.certificate is not None
+        chain = Solving(args.solver, args.cross_check, args.checkpoint, args.scheduler, keep_cover).chain(problem)
         if args.export_smt2 is not None:
             _make_folder(args.export_smt2)
         common.warn(problem.warnings)
         with progress_bar() as watch:
-            result = verify(problem, request, chain, budget, watch)
+            result = evidence.complete(verify(problem, request, chain, budget, watch), budget)
         common.write_json(args, result.to_json())
         common.say(args, str(result))
+    common.warn(evidence.write(result))
     if args.export_smt2 is not None:
         _export(result, args)
     return common.EXIT_CODES[result.verdict]

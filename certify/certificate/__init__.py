@@ -1,0 +1,1 @@
+"""Certificate files: what they hold, how they are written, and how they are read back."""

@@ -1,0 +1,57 @@
+"""Proves that a box of states lies in the certified region."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from certify.result import Result
+from certify.summary import named
+from certify.system import System
+from certify.textfile import check_keys
+from solvers.claim import Box, Budget, Claim, Inequality
+from solvers.errors import InputError
+from solvers.evaluate import Evaluator
+from solvers.taylor import Taylor
+
+
+def read_boxes(contains: Any, system: System) -> list[Box]:
+    """From one table of state = [low, high], or a list of them. A state left out is held at the equilibrium."""
+    if contains is None:
+        return []
+    tables = contains if isinstance(contains, list | tuple) else [contains]
+    if not tables or not all(isinstance(table, Mapping) and table for table in tables):
+        raise InputError(f"`contains` must give ranges by state, as in {{ {system.states[0]} = [-0.1, 0.1] }}.")
+    boxes = []
+    for table in tables:
+        check_keys(table, system.states, "`contains`")
+        rest = zip(system.states, system.state_at_rest.tolist(), strict=True)
+        boxes.append(Box(*np.array([_range(state, table.get(state, [at, at])) for state, at in rest]).T))
+    return boxes
+
+
+def _range(state: str, ends: Any) -> list[float]:
+    ends = ends.tolist() if isinstance(ends, np.ndarray) else ends
+    pair = isinstance(ends, list | tuple) and len(ends) == 2
+    numbers = pair and all(isinstance(end, int | float) and not isinstance(end, bool) for end in ends)
+    if not (numbers and -1e300 < ends[0] <= ends[1] < 1e300):
+        raise InputError(f"`contains`: {state} is {ends!r}. Give [low, high], two finite numbers in that order.")
+    return [float(end) for end in ends]
+
+
+def shortfall(result: Result, box: Box, budget: Budget) -> str | None:
+    """Why the box is not proved to lie in {x in the domain : V ≤ c2}, or None if it is."""
+    loop, states, c2 = result._problem.loop, result._problem.system.states, result.levels.c2
+    for corner in (box.low, box.high):
+        if not loop.domain.contains(corner):
+            return f"`contains` reaches outside the domain, at {named(states, corner)}."
+    answer = Taylor().decide(Claim("contains", loop.x, (box,), (Inequality(loop.value, "<=", c2),)), budget)
+    if answer.status == "verified":
+        return None
+    if answer.witness is None:
+        return f"`contains` is undecided: {answer.reason}."
+    value = Evaluator([loop.value])(answer.witness)[0][0, 0]
+    return (
+        f"`contains` fails at {named(states, answer.witness)}: there V = {value:.6g}, above c2 = {c2}. The controller "
+        "is certified, but on less than the box."
+    )

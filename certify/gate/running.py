@@ -1,0 +1,138 @@
+"""Runs every check of a manifest from its models. Nothing that was stored is read."""
+
+import re
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from certify.arguments import positive
+from certify.checking import Solving
+from certify.evidence import with_convergence
+from certify.gate.containment import read_boxes
+from certify.gate.judgement import objection
+from certify.gate.manifest import Entry, Manifest
+from certify.levels import Request
+from certify.pipeline import Watcher, verify
+from certify.problem import load_problem
+from certify.summary import percent
+from solvers.claim import Budget
+from solvers.errors import InputError
+
+DEFAULT_SECONDS = 600.0
+# By status, gravest first. The gate exits with the code of the gravest that it met.
+EXIT_CODES = {
+    "crashed": 4,
+    "bad input": 2,
+    "refuted": 1,
+    "not contained": 1,
+    "unchecked": 1,
+    "unknown": 3,
+    "not rigorous": 3,
+    "verified": 0,
+}
+_FLAG = re.compile(
+    r"(?<![\w/-])--(c1|c2|eps|mu|timeout|solver|output|controller-output|controller|system|cross-check)\b"
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    status: str
+    message: str
+    details: str = ""
+    warnings: tuple[str, ...] = ()
+    line: int | None = None  # in the manifest
+    seconds: float = 0.0
+
+    @property
+    def passed(self) -> bool:
+        return self.status == "verified"
+
+
+@dataclass(frozen=True)
+class Gate:
+    manifest: Manifest
+    budget: Budget
+    seconds: float = DEFAULT_SECONDS  # for a check that sets no timeout
+    display: Callable[[], AbstractContextManager[Watcher | None]] = nullcontext  # opened for each proof
+
+    def run(self) -> Iterator[Outcome]:
+        manifest = self.manifest
+        yield from (Outcome(manifest.path.name, "bad input", fault) for fault in manifest.faults)
+        for entry in manifest.entries:
+            start = time.monotonic()
+            outcome = self._guarded(entry)
+            yield replace(outcome, line=entry.line, seconds=time.monotonic() - start)
+        yield from _unchecked(manifest)
+
+    def _guarded(self, entry: Entry) -> Outcome:
+        if self.budget.cancel.is_set():
+            return Outcome(entry.name, "unknown", "The gate was interrupted before this check.")
+        try:
+            return self._check(entry)
+        except InputError as error:
+            where = f"{self.manifest.path}, line {entry.line}" if entry.line else self.manifest.path
+            return Outcome(entry.name, "bad input", f"{where}: {_in_manifest_terms(str(error))}")
+        except MemoryError:
+            return Outcome(entry.name, "unknown", "Memory ran out.")
+        except Exception as error:
+            message = f"A fault in certify, not a verdict ({type(error).__name__}: {error}). Please report it."
+            return Outcome(entry.name, "crashed", message, traceback.format_exc())
+
+    def _check(self, entry: Entry) -> Outcome:
+        given = entry.settings()
+        request = Request(*(given.get(key) for key in ("c1", "c2", "eps", "mu")))
+        budget = self.budget.at_most(positive("timeout", given.get("timeout", self.seconds)))
+        models = (given.get(key) for key in ("controller", "output", "controller_output"))
+        problem = load_problem(given["value"], given["system"], *models)
+        boxes = read_boxes(given.get("contains"), problem.system)
+        chain = Solving(given.get("solver"), given.get("cross_check", False)).chain(problem)
+        with self.display() as watch:
+            result = verify(problem, request, chain, budget, watch)
+        result = with_convergence(result, budget, given.get("require_asymptotic", False))
+        if (found := objection(result, boxes, budget)) is not None:
+            return Outcome(entry.name, found[0], _in_manifest_terms(found[1]), str(result), result.warnings)
+        facts = [f"V <= {result.levels.c2}"]
+        facts += [f"about {percent(result.coverage)} of the domain"] if result.coverage is not None else []
+        facts += ["holds `contains`"] if boxes else []
+        facts += [f"converges at rate {rate:g}"] if (rate := result.asymptotic and result.asymptotic.rate) else []
+        return Outcome(entry.name, "verified", ", ".join(facts), str(result), result.warnings)
+
+
+def exit_code(outcomes: list[Outcome]) -> int:
+    statuses = {outcome.status for outcome in outcomes}
+    return next(code for status, code in EXIT_CODES.items() if status in statuses)
+
+
+def _unchecked(manifest: Manifest) -> Iterator[Outcome]:
+    seen = {_identity(path) for entry in manifest.entries for path in entry.files().values()}
+    for pattern in manifest.watch:
+        paths = manifest.watched(pattern)
+        if not paths:
+            message = f"{manifest.path}: the `watch` pattern {pattern!r} matches no file. Correct it, or remove it."
+            yield Outcome(pattern, "bad input", message)
+        for path in paths:
+            if _identity(path) not in seen:
+                seen.add(_identity(path))
+                message = f"It matches `watch` ({pattern}), and no check names it. Add a [[check]] for it."
+                folder = manifest.path.parent
+                name = path.relative_to(folder) if path.is_relative_to(folder) else path
+                yield Outcome(name.as_posix(), "unchecked", message)
+
+
+def _identity(path: Path) -> object:
+    """The same for two spellings of one file."""
+    try:
+        status = path.stat()
+    except OSError:
+        return path
+    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
+
+
+def _in_manifest_terms(message: str) -> str:
+    """Advice about a flag applies to the key of that name."""
+    return _FLAG.sub(lambda flag: f"`{flag[1].replace('-', '_')}`", message.replace("--c2 max", '`c2 = "max"`'))
