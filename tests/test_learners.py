@@ -186,6 +186,13 @@ def test_an_ill_posed_problem_is_refused(edits, message):
         train("elm", changed(*edits))
 
 
+@pytest.mark.parametrize("method", ["elm", "sga"])
+def test_an_lqr_that_barely_holds_the_domain_is_made_firmer(method):
+    """Under LQR, u = -x, the plant rests on the domain's faces."""
+    text = load_system("synthetic-3").text
+    assert error(train(method, parse_system(text[: text.index("[training]")], "bare.toml"))) < 1e-4
+
+
 def test_divergence_is_an_error():
     with pytest.raises(InputError, match="diverged"):
         train("elm", "cartpole", width=8)

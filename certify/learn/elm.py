@@ -72,7 +72,7 @@ class Elm:
         # Small weights make the neurons nearly polynomial, which suits a smooth V. `solve` widens them if it is not.
         self._features = self._draw(options.spread or _SPREADS.get(states, 0.4 / states**0.5))
         self._searching = options.spread is None and self._activation == "tanh"
-        self._beta = np.zeros(width)
+        self._beta, self._misfit = np.zeros(width), np.inf
 
     def _draw(self, spread: float) -> _Features:
         problem, slope = self._problem, FUNCTIONS[_SLOPES[self._activation]].value
@@ -81,18 +81,22 @@ class Elm:
             bias = self._shifts * (max(spread, 1.0) if self._activation == "tanh" else spread) - weight @ problem.centre
         else:
             bias = -weight @ problem.rest
-        pins = self._directions.T * slope(weight @ problem.rest + bias) * self._biased
-        return _Features(spread, weight, bias, slope(self.points @ weight.T + bias), pins)
+        with np.errstate(over="ignore"):  # a saturated neuron has the slope 1 / ∞
+            pins = self._directions.T * slope(weight @ problem.rest + bias) * self._biased
+            return _Features(spread, weight, bias, slope(self.points @ weight.T + bias), pins)
 
     def solve(self, equation: Equation) -> Array:
         self._beta, misfit = self._fit(self._features, equation)
-        while self._searching and misfit > _TIGHT:
-            wider = self._draw(self._features.spread * _WIDER)
-            beta, wider_misfit = self._fit(wider, equation)
-            if not wider_misfit < misfit:
-                break
-            self._features, self._beta, misfit = wider, beta, wider_misfit
-        self._searching = False
+        # Once the misfit stops falling, it is the neurons that limit it, and no longer a rough starting policy.
+        if self._searching and misfit > 0.5 * self._misfit:
+            self._searching = False
+            while misfit > _TIGHT:
+                wider = self._draw(self._features.spread * _WIDER)
+                beta, wider_misfit = self._fit(wider, equation)
+                if not wider_misfit < misfit:
+                    break
+                self._features, self._beta, misfit = wider, beta, wider_misfit
+        self._misfit = misfit
         self.settings["spread"] = self._features.spread
         return self._features.slopes @ (self._beta[:, None] * self._features.weight)
 
@@ -117,4 +121,4 @@ class Elm:
     def graph(self) -> Graph:
         weight, bias = self._features.weight, self._features.bias
         at_rest = FUNCTIONS[self._activation].value(weight @ self._problem.rest + bias) @ self._beta
-        return adapters.Elm(weight, bias, self._beta, -at_rest, self._activation).to_graph()
+        return adapters.Elm(weight, bias, self._beta, -float(at_rest), self._activation).to_graph()

@@ -34,8 +34,9 @@ def require_choice(name: str, value: object, choices: Collection[str]) -> None:
 def require_memory(floats: int, what: str, remedy: str) -> None:
     needed, present = 8.0 * min(floats, 10**300), memory()
     if needed > 0.8 * present:
+        size = f"{needed / 1e9:,.0f}" if 1e11 < needed < 1e16 else f"{needed / 1e9:.3g}"
         raise InputError(
-            f"{what} needs about {needed / 1e9:.3g} GB of memory, and this machine has {present / 1e9:.3g} GB. {remedy}"
+            f"{what} needs about {size} GB of memory, and this machine has {present / 1e9:.3g} GB. {remedy}"
         )
 
 

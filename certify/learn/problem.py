@@ -1,12 +1,13 @@
 """The optimal control problem, as numbers at points. Input limits play no part in it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from certify.learn.linear import linearise, lqr
-from certify.learn.start import find_start
+from certify.learn.start import Start, find_start
 from certify.simulation import describe_state
 from certify.system import System
 from solvers.differentiate import jacobian
@@ -64,7 +65,12 @@ class Problem:
         flow = system.dynamics(concat([x, u]))
         self._terms = Evaluator([flow, jacobian(flow, u), system.cost.q(x)])
         self._require_well_posed()
-        self.start = find_start(system, start)
+        self._given = start
+
+    @cached_property
+    def start(self) -> Start:
+        """Tested on first use, so that a size too large for memory is refused without waiting for it."""
+        return find_start(self.system, self._given)
 
     def at(self, points: Array) -> Samples:
         system = self.system

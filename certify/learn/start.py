@@ -3,12 +3,14 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from certify import simulation
-from certify.learn.linear import decay_rate, jacobian_at, linearise, lqr
+from certify.learn.linear import decay_rate, jacobian_at, linear_controller, linearise, lqr
 from certify.loop import control_law
 from certify.problem import load_controller
 from certify.system import System
@@ -18,6 +20,7 @@ from solvers.errors import InputError
 from solvers.graph import Array, Graph
 
 _TRIALS = 16
+_MARGIN = 0.05  # of the domain's half-width
 _ARRIVED = 0.02  # of the domain's half-width: a learned start rarely rests exactly at x*
 
 
@@ -25,13 +28,21 @@ _ARRIVED = 0.02  # of the domain's half-width: a learned start rarely rests exac
 class Start:
     system: System
     law: Graph
-    rate: float  # at which the slowest mode of its loop decays near x*
+
+    @cached_property
+    def rate(self) -> float:
+        """At which the slowest mode of its loop decays near x*."""
+        return decay_rate(linearise(self.system).closed(jacobian_at(self.law, self.system.state_at_rest)))
 
     def follow(self, starts: Array) -> Array:
         """Rough trajectories [time, count, n], with no limits on the inputs."""
         free = np.full(len(self.system.inputs), np.inf)
         unlimited = replace(self.system, limits=Box(-free, free))
         return simulation.simulate(unlimited, self.law, starts, simulation.horizon_for(self.rate), 1e-2).states
+
+    def fails(self, starts: Array) -> NDArray[np.bool_]:
+        misses = np.abs(self.follow(starts)[-1] - self.system.state_at_rest)
+        return ~((misses / (self.system.domain.high - self.system.domain.low)).max(axis=1) <= _ARRIVED / 2)
 
 
 def find_start(system: System, given: Any) -> Start:
@@ -41,15 +52,27 @@ def find_start(system: System, given: Any) -> Start:
     elif system.start is not None:
         law, name = system.start, "its own starting controller"
     elif reference := lqr(system):
-        law, name = reference.controller, "LQR on the linearisation"
+        law, name = _firm_enough(system, reference.gain), "LQR on the linearisation"
     else:
         raise InputError(
             f"{system.name}: LQR cannot stabilise its linearisation, so there is nothing to start from. "
             "Give a stabilising controller with --start, as a file or an expression."
         )
-    start = Start(system, law, decay_rate(linearise(system).closed(jacobian_at(law, system.state_at_rest))))
+    start = Start(system, law)
     _require_stabilising(start, name)
     return start
+
+
+def _firm_enough(system: System, gain: Array) -> Graph:
+    """LQR, or a multiple of it where LQR barely holds the domain's corners, so that its cost to go explodes there.
+
+    Any multiple above ½ of an LQR gain stabilises the linearisation.
+    """
+    low, high = system.domain.low, system.domain.high
+    beyond = _MARGIN * (high - low) / 2
+    corners = np.where(np.random.default_rng(0).random((_TRIALS, len(low))) < 0.5, low - beyond, high + beyond)
+    laws = [linear_controller(system, factor * gain) for factor in (1, 2, 4)]
+    return next((law for law in laws if not Start(system, law).fails(corners).any()), laws[0])
 
 
 def _read(system: System, given: Any) -> Graph:
@@ -73,8 +96,7 @@ def _require_stabilising(start: Start, name: str) -> None:
             f"{-start.rate:.3g}. Give a controller that does with --start."
         )
     starts = simulation.sample_starts(system, _TRIALS)
-    reach = _ARRIVED * (system.domain.high - system.domain.low) / 2
-    failed = ~(np.abs(start.follow(starts)[-1] - system.state_at_rest) <= reach).all(axis=1)
+    failed = start.fails(starts)
     if failed.any():
         raise InputError(
             f"{system.name}: {name} does not stabilise it: {failed.sum()} of {_TRIALS} simulated starts do not reach "

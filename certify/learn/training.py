@@ -156,7 +156,7 @@ def _review(problem: Problem, graph: Graph, random: np.random.Generator) -> tupl
     residual = samples.residual(gradients)
     warnings = []
     if residual > 0.05:
-        warnings.append(f"The fit is loose: its residual is {residual:.0%} of the cost. A larger model may do better.")
+        warnings.append(f"The residual is {residual:.0%} of the cost. Try a larger model or more iterations.")
     inputs, limits = samples.best_effort(gradients) + problem.system.input_at_rest, problem.system.limits
     if clipped := float(np.mean(((inputs < limits.low) | (inputs > limits.high)).any(axis=1))):
         warnings.append(f"Training ignores [limits], and they clip this controller on {clipped:.0%} of the domain.")
