@@ -78,12 +78,11 @@ def find_witness(claim: Claim, budget: Budget, effort: float = 1) -> Array | Non
 
 
 class Lookout:
-    """Keeps the first confirmed counterexample, and the first point at which rounding rules out any proof."""
+    """Keeps the first confirmed counterexample."""
 
     def __init__(self, claim: Claim) -> None:
         self.claim = claim
         self.witness: Array | None = None
-        self.doubtful: Array | None = None
         self._searches = 0
 
     def search(self, budget: Budget, effort: float = 1, starts: Array | None = None) -> None:
@@ -94,15 +93,12 @@ class Lookout:
                 self.examine(found)
 
     def examine(self, points: Array) -> None:
-        from solvers.witness import judge  # it needs the engine, which needs this module
+        from solvers.witness import breaks  # it needs the engine, which needs this module
 
         points = landscape(self.claim).inside(points)[0]
-        holds, fails = judge(self.claim, points)
-        for point in points[fails]:
+        for point in points[breaks(self.claim, points)]:
             if self.witness is None and any(region.contains(point) for region in self.claim.regions):
                 self.witness = point
-        if self.doubtful is None and not (holds | fails).all():
-            self.doubtful = points[~(holds | fails)][0]
 
     def explain(self, point: Array) -> str:
         from solvers.witness import enclose

@@ -18,24 +18,21 @@ _enclosures: WeakKeyDictionary[Claim, Enclosure] = WeakKeyDictionary()
 def confirm(claim: Claim, point: Array) -> bool:
     """Whether the point lies in a region, and every alternative is defined there and false."""
     point = np.asarray(point, dtype=np.float64)
-    return any(region.contains(point) for region in claim.regions) and bool(judge(claim, point[None])[1][0])
+    return any(region.contains(point) for region in claim.regions) and bool(breaks(claim, point[None])[0])
 
 
-def judge(claim: Claim, points: Array) -> tuple[np.ndarray, np.ndarray]:
-    """At which points the claim certainly holds, and at which it certainly fails. Rounding leaves some in neither."""
+def breaks(claim: Claim, points: Array) -> np.ndarray:
+    """At which points every alternative is certainly defined and false."""
     if claim not in _enclosures:
         _enclosures[claim] = intervals(claim.nodes(), claim.input)
     bounds = iter(_enclosures[claim](points, points))
-    holds, fails = np.zeros(len(points), dtype=bool), np.ones(len(points), dtype=bool)
+    fails = np.ones(len(points), dtype=bool)
     for one in claim.alternatives:
         low, high = (side[:, 0] for side in next(bounds))
-        defined = np.ones(len(points), dtype=bool)
+        fails &= high < one.bound if one.sign > 0 else low > one.bound
         for _ in one.needs:
-            defined &= np.isfinite(next(bounds)[0]).all(axis=1)
-        above, below = low > one.bound, high < one.bound
-        holds |= defined & (above if one.sign > 0 else below)
-        fails &= defined & (below if one.sign > 0 else above)
-    return holds, fails
+            fails &= np.isfinite(next(bounds)[0]).all(axis=1)
+    return fails
 
 
 def enclose(nodes: Sequence[Node], source: Input, low: Array, high: Array) -> list[tuple[Array, Array]]:

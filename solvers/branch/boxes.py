@@ -63,6 +63,11 @@ class Boxes:
     def middle(self) -> Array:
         return 0.5 * self.low + 0.5 * self.high
 
+    @property
+    def extent(self) -> Array:
+        """The widths of the one box that holds them all."""
+        return np.asarray(self.high.max(axis=0) - self.low.min(axis=0))
+
     def each(self) -> tuple[Box, ...]:
         return tuple(map(Box, self.low, self.high))
 

@@ -40,8 +40,16 @@ class Frame:
         reach = np.ceil((reach + 2 * norm * reach.max()) * (UP * 64)) / 64
         return Frame(origin, matrix, Box(-reach, reach))
 
+    def excess(self, region: Box) -> float:
+        """The root's volume, as a multiple of the region's."""
+        sides = np.log(self.root.high - self.root.low) - np.log(region.high - region.low)
+        return float(np.exp(np.linalg.slogdet(self.matrix)[1] + sides.sum()))
+
     def to_states(self, y: Array) -> Array:
         return self.origin + y @ self.matrix.T
+
+    def from_states(self, x: Array) -> Array:
+        return np.asarray(np.linalg.solve(self.matrix, (x - self.origin).T).T)
 
     def hull(self, low: Array, high: Array) -> tuple[Array, Array]:
         """Boxes in x that hold the given boxes in y. A dot product errs by at most n ULP Σ|terms|."""

@@ -6,104 +6,143 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 
-import numpy as np
-
-from solvers.branch.boxes import Bounder
+from solvers.branch.boxes import Bounder, Boxes
 from solvers.branch.tree import Tree
 from solvers.claim import Answer, Box, Budget, Claim, Progress
 from solvers.graph import Array
 from solvers.search import Lookout
 
 _SUSPECTS = 16
-_WATCH_SHARE = 0.03  # of the time goes to trying suspects
-_GRACE = 1.0  # seconds to go on looking for a counterexample, once a proof is out of reach
+_GRACE = 0.5  # seconds to go on looking for a counterexample, once a proof is out of reach
+
+
+@dataclass
+class Chore:
+    """Something to do between batches: first after `wait` seconds, then for about `share` of the time."""
+
+    work: Callable[[], None]
+    wait: float
+    share: float
+    growth: float = 1.0  # of the wait, each time
+
+    def __post_init__(self) -> None:
+        self._due = time.monotonic() + self.wait
+
+    def __call__(self) -> None:
+        if (start := time.monotonic()) >= self._due:
+            self.work()
+            self.wait *= self.growth
+            self._due = start + max(self.wait, (time.monotonic() - start) / self.share)
 
 
 class Run:
     """One claim being decided. Threads share the tree, since bounders let go of Python's lock."""
 
-    def __init__(self, claim: Claim, bounder: Bounder, tree: Tree) -> None:
-        self.claim, self.bounder, self.tree = claim, bounder, tree
+    def __init__(self, claim: Claim, bounder: Bounder, tree: Tree, budget: Budget) -> None:
+        self.claim, self.bounder, self.tree, self.budget = claim, bounder, tree, budget
         self.lookout = Lookout(claim)
-        self._changed = threading.Condition()
+        self.lock = threading.Condition()  # guards the tree, and its pairing with the bounder
+        self.chores = [Chore(self._search, 0.03, 0.04)]
+        self._effort = 1
         self._next_look = 0.0
         self._give_up_at = math.inf
         self._failure: BaseException | None = None
 
     @property
-    def over(self) -> bool:
-        if self._give_up_at == math.inf and (self.tree.given_up or self.lookout.doubtful is not None):
-            self._give_up_at = time.monotonic() + _GRACE
-        return self.tree.finished or self.lookout.witness is not None or time.monotonic() > self._give_up_at
+    def active(self) -> bool:
+        with self.lock:
+            if self.tree.given_up and self._give_up_at == math.inf:
+                self._give_up_at = time.monotonic() + _GRACE
+            over = self.tree.finished or self.lookout.witness is not None or time.monotonic() > self._give_up_at
+        return not (over or self.budget.spent or self._failure)
 
-    def advance(self, budget: Budget) -> None:
-        """Until the run is over or the budget is spent. No batch is in flight afterwards."""
-        stop = threading.Event()
+    def open(self) -> Boxes:
+        with self.lock:
+            return self.tree.open()
 
-        def active() -> bool:
-            return not (stop.is_set() or budget.spent or self._failure or self.over)
+    def progress(self, seconds_left: float | None = None) -> Progress:
+        with self.lock:
+            return Progress(self.tree.share(self.claim), self.tree.boxes, seconds_left)
 
-        helpers = [threading.Thread(target=self._work, args=(active, budget.jobs)) for _ in range(budget.jobs - 1)]
+    def tend(self) -> None:
+        for chore in self.chores:
+            if self.active:
+                chore()
+
+    def advance(self, jobs: int, seconds: float = math.inf) -> None:
+        """No batch is in flight afterwards. The calling thread does the chores too."""
+        until = [time.monotonic() + seconds]
+
+        def work(between: Callable[[], None] | None = None) -> None:
+            try:
+                while time.monotonic() < until[0] and self.active:
+                    self._step()
+                    if between:
+                        between()
+            except BaseException as error:
+                self._failure = error
+
+        helpers = [threading.Thread(target=work) for _ in range(jobs - 1)]
         try:
             for helper in helpers:
                 helper.start()
-            self._work(active, budget.jobs)
+            work(self.tend)
         finally:
-            stop.set()
+            until[0] = 0.0
             for helper in helpers:
                 helper.join()
         if self._failure:
             raise self._failure
 
-    def _work(self, active: Callable[[], bool], jobs: int) -> None:
-        tree = self.tree
-        try:
-            while active():
-                with self._changed:
-                    if not tree.pending:
-                        self._changed.wait(0.002)
-                        continue
-                    batch = tree.take(self.bounder.batch)
-                outcome, suspects = tree.grow(batch, self.bounder)
-                with self._changed:
-                    tree.settle(batch, outcome)
-                    self._changed.notify(jobs)
-                if len(suspects) and (outcome.given_up or time.monotonic() > self._next_look):
-                    self._look(suspects[-_SUSPECTS:])
-        except BaseException as error:
-            self._failure = error
+    def _step(self) -> None:
+        with self.lock:
+            tree, bounder = self.tree, self.bounder
+            if not tree.pending:
+                self.lock.wait(0.002)
+                return
+            batch = tree.take(bounder.batch)
+        outcome, suspects = tree.grow(batch, bounder)
+        with self.lock:
+            tree.settle(batch, outcome)
+            self.lock.notify_all()
+        if len(suspects) and (outcome.given_up or time.monotonic() > self._next_look):
+            suspects = suspects[-_SUSPECTS:]
+            self._look(tree.frame.to_states(suspects) if tree.frame else suspects)
 
     def _look(self, suspects: Array) -> None:
+        """About 3% of the time; but the first look includes planning, and must not put off the second for long."""
         start, self._next_look = time.monotonic(), math.inf
-        self.lookout.examine(self.tree.frame.to_states(suspects) if self.tree.frame else suspects)
-        self._next_look = start + (time.monotonic() - start) / _WATCH_SHARE
+        self.lookout.examine(suspects)
+        took = time.monotonic() - start
+        self._next_look = start + min(30 * took, 0.05 + 10 * took)
 
-    def answer(self, budget: Budget) -> Answer:
-        tree, lookout = self.tree, self.lookout
-        share = tree.share(self.claim)
-        if lookout.witness is not None:
-            return Answer("refuted", lookout.witness, share=share, boxes=tree.boxes)
+    def _search(self) -> None:
+        self.lookout.search(self.budget, self._effort)
+        self._effort = min(2 * self._effort, 16)
+
+    def answer(self) -> Answer:
+        tree, share = self.tree, self.tree.share(self.claim)
+        if self.lookout.witness is not None:
+            return Answer("refuted", self.lookout.witness, share=share, boxes=tree.boxes)
         if tree.proved:
             margin = tree.margin if math.isfinite(tree.margin) else None
             return Answer("verified", share=share, boxes=tree.boxes, margin=margin, cover=tree.cover())
-        hardest = tree.stuck[0] if tree.stuck else tree.open()[::-1]
-        low, high = hardest.low[:32], hardest.high[:32]
-        stuck = tuple(map(Box, *(tree.frame.hull(low, high) if tree.frame else (low, high))))
-        if lookout.doubtful is not None:
-            stuck = (Box(lookout.doubtful, lookout.doubtful), *stuck)
-        if tree.given_up or lookout.doubtful is not None:
-            reason = lookout.explain(np.asarray(0.5 * stuck[0].low + 0.5 * stuck[0].high))
+        hardest = (tree.stuck[0] if tree.stuck else tree.open()[::-1])[:32]
+        low, high = tree.frame.hull(hardest.low, hardest.high) if tree.frame else (hardest.low, hardest.high)
+        if tree.given_up:
+            reason = self.lookout.explain(0.5 * low[0] + 0.5 * high[0])
         else:
-            reason = "interrupted" if budget.cancel.is_set() else "time ran out"
-        return Answer("unknown", reason=reason, share=share, boxes=tree.boxes, stuck=stuck)
+            reason = "interrupted" if self.budget.cancel.is_set() else "time ran out"
+        return Answer("unknown", reason=reason, share=share, boxes=tree.boxes, stuck=tuple(map(Box, low, high)))
 
 
 def branch_and_bound(claim: Claim, bounder: Bounder, budget: Budget) -> Answer:
-    run = Run(claim, bounder, Tree.start(claim, bounder.frame))
+    """On one thread: the bounder may use the cores as it likes."""
+    run = Run(claim, bounder, Tree.start(claim, bounder.frame), budget)
+    if report := budget.progress:
+        run.chores.append(Chore(lambda: report(run.progress()), 0.2, 0.05))
     run.lookout.search(budget)
-    while not (run.over or budget.spent):
-        run.advance(budget.at_most(0.25))
-        if budget.progress:
-            budget.progress(Progress(run.tree.share(claim), run.tree.boxes, None))
-    return run.answer(budget)
+    run.advance(jobs=1)
+    return run.answer()

@@ -43,10 +43,6 @@ class Tree:
     def proved(self) -> bool:
         return self.finished and not self.given_up
 
-    @property
-    def widths(self) -> Array:
-        return np.asarray(self.roots.high.max(axis=0) - self.roots.low.min(axis=0))
-
     def open(self) -> Boxes:
         return Boxes.join([self.roots[:0], *self.pending, *self.taken])
 
@@ -61,6 +57,14 @@ class Tree:
         self.taken.append(parts[0] if len(parts) == 1 else Boxes.join(parts[::-1]))
         return self.taken[-1]
 
+    def deal(self, hands: int, most: int) -> list[Boxes]:
+        """Takes batches like hands of cards, so that each gets its part of the large boxes."""
+        pack = self.take(hands * most)
+        self.taken.remove(pack)
+        dealt = [pack[first::hands] for first in range(min(hands, len(pack)))]
+        self.taken += dealt
+        return dealt
+
     def put_back(self, batch: Boxes) -> None:
         self.pending.append(batch)
         self.taken.remove(batch)
@@ -74,7 +78,7 @@ class Tree:
         self.boxes += outcome.boxes
         self.margin = float(np.minimum(self.margin, outcome.margin))
         if self.leaves is not None:
-            fits = outcome.leaves is not None and self.boxes * len(self.widths) < _MOST_LEAF_NUMBERS
+            fits = outcome.leaves is not None and self.boxes * self.roots.low.shape[1] < _MOST_LEAF_NUMBERS
             self.leaves += outcome.leaves or []
             self.leaves = self.leaves if fits else None
         self.taken.remove(batch)
@@ -84,7 +88,7 @@ class Tree:
         verdicts = bounder(batch.low, batch.high)
         order = _open_by_deficit(verdicts)
         rest = batch[order]
-        axes = rest.axes(verdicts.scores[order], self.widths)
+        axes = rest.axes(verdicts.scores[order], self.roots.extent)
         outcome = Tree(self.frame, self.roots, [], boxes=len(batch))
         outcome.leaves = None if self.leaves is None else [batch[verdicts.closed]]
         outcome.margin = math.nan if verdicts.margin is None else verdicts.margin[verdicts.closed].min(initial=math.inf)
@@ -99,15 +103,13 @@ class Tree:
     def share(self, claim: Claim) -> float:
         """Of the claim's volume, at least this much is proved."""
         left = sum(float(np.exp2(-part.depth).sum()) for part in (*self.pending, *self.taken, *self.stuck))
-        if self.frame:
-            whole = np.log(claim.regions[0].high - claim.regions[0].low).sum()
-            left *= math.exp(np.linalg.slogdet(self.frame.matrix)[1] + np.log(self.widths).sum() - whole)
+        left *= self.frame.excess(claim.regions[0]) if self.frame else 1
         return 1.0 if self.proved else min(max(0.0, 1 - left / len(self.roots)), math.nextafter(1, 0))
 
     def cover(self) -> Cover | None:
         if self.leaves is None:
             return None
-        leaves, n = Boxes.join(self.leaves), len(self.widths)
+        leaves, n = Boxes.join(self.leaves), self.roots.low.shape[1]
         origin, matrix = (self.frame.origin, self.frame.matrix) if self.frame else (np.zeros(n), np.eye(n))
         return Cover(origin, matrix, self.roots.each(), leaves.region, leaves.low, leaves.high)
 

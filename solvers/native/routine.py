@@ -35,7 +35,7 @@ class Routine:
         self._entry = None
 
     def run(self, workspace: Array, sheet: Array, turns: int | None = None) -> None:
-        """Once for each packet of the sheet, unless `turns` says otherwise. The workspace's first row locates the sheet."""
+        """Once for each packet of the sheet, or else `turns` times. The workspace's first row locates the sheet."""
         packets, spare = divmod(sheet.shape[1], WIDTH)
         if spare or sheet.dtype != np.float64 or not sheet.flags.c_contiguous:
             raise ValueError("a sheet is a contiguous float64 array of whole packets")

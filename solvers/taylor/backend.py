@@ -1,33 +1,123 @@
 """The engine as a back end."""
 
-from dataclasses import dataclass
+import math
+import time
+from dataclasses import replace
 from pathlib import Path
 
-from solvers.branch.run import Run
+from solvers.branch.estimate import survey
+from solvers.branch.run import Chore, Run
 from solvers.branch.tree import Tree
 from solvers.claim import Answer, Budget, Claim
-from solvers.taylor.bounder import TaylorBounder
+from solvers.taylor import cluster
+from solvers.taylor.bounder import TaylorBounder, one_blas_thread
+from solvers.taylor.checkpoint import Checkpoint
+from solvers.taylor.program import TooLarge
 from solvers.taylor.settings import default_settings
+from solvers.taylor.tuning import Tuner
+
+_ALONE_SECONDS = 0.02  # most proofs are over before more threads could help
+_LOCAL_SECONDS = 0.5  # and these before a cluster could
+_TUNING_SHARE = 0.2
 
 
-@dataclass
 class Taylor:
-    keep_cover: bool = False
-    checkpoint: Path | None = None
-    scheduler: str | None = None
-    problem: str = ""
-
     name = "taylor"
     rigorous = True
 
+    def __init__(
+        self, keep_cover: bool = False, checkpoint: Path | None = None, scheduler: str | None = None, problem: str = ""
+    ) -> None:
+        """`problem` names what a checkpoint is for."""
+        self._keep_cover, self._scheduler = keep_cover, scheduler
+        if scheduler is not None:
+            cluster.connect(scheduler).close()
+        self._checkpoint = None if checkpoint is None else Checkpoint(Path(checkpoint), problem)
+
     def decide(self, claim: Claim, budget: Budget) -> Answer:
-        run = Run(
-            claim, TaylorBounder(claim, default_settings(claim.input.size)), Tree.start(claim, None, self.keep_cover)
-        )
-        run.advance(budget.at_most(0.05))
-        effort = 1
-        while not (run.over or budget.spent):
-            run.lookout.search(budget, effort)
-            run.advance(budget.at_most(0.3 * effort))
-            effort = min(effort * 2, 16)
-        return run.answer(budget)
+        with one_blas_thread():
+            try:
+                return self._decide(claim, budget)
+            except TooLarge:
+                return Answer("unknown", reason="memory ran out: the network is too large for this many states")
+
+    def _decide(self, claim: Claim, budget: Budget) -> Answer:
+        resumed = self._checkpoint and self._checkpoint.load(claim, self._keep_cover)
+        settings, tree = resumed or (default_settings(claim.input.size), Tree.start(claim, None, self._keep_cover))
+        pilot = _Pilot(claim, TaylorBounder(claim, settings), tree, budget, self._checkpoint)
+        run = pilot.run
+        run.advance(1, _ALONE_SECONDS)
+        if self._scheduler is not None:
+            run.advance(budget.jobs, _LOCAL_SECONDS)
+            if run.active:
+                cluster.spread(run, self._scheduler)
+        if run.active:
+            run.advance(budget.jobs)
+        pilot.save()
+        return pilot.answer()
+
+
+class _Pilot:
+    """A run's chores: retuning, forecasting, reporting and saving."""
+
+    def __init__(
+        self, claim: Claim, bounder: TaylorBounder, tree: Tree, budget: Budget, checkpoint: Checkpoint | None
+    ) -> None:
+        self.run, self._bounder, self._checkpoint = Run(claim, bounder, tree, budget), bounder, checkpoint
+        self._began = time.monotonic()
+        self._pace_since = self._began, tree.boxes
+        self._expected = math.inf  # boxes in all
+        self._dropped = 0  # boxes bounded in coordinates that were given up
+        # Retuning may start the proof again. The growing waits bound what that can cost.
+        self.run.chores.append(Chore(self._retune, 0.15, 0.1, growth=4))
+        if budget.progress:
+            self.run.chores += [Chore(self._forecast, 1.0, 0.03), Chore(self._report, 0.2, 0.05)]
+        if checkpoint:
+            self.run.chores.append(Chore(self.save, 2.0, 0.02))
+
+    def answer(self) -> Answer:
+        return replace(self.run.answer(), boxes=self._dropped + self.run.tree.boxes)
+
+    def save(self) -> None:
+        if self._checkpoint:
+            with self.run.lock:
+                self._checkpoint.save(self.run.claim, self._bounder.settings, self.run.tree)
+
+    @property
+    def _width(self) -> int:
+        """Surveys grow with the run, so that each takes a small part of it."""
+        return int(min(max(64, (self._dropped + self.run.tree.boxes) / 200), 4096))
+
+    def _retune(self) -> None:
+        run, budget = self.run, self.run.budget
+        if run.tree.given_up:
+            return
+        tuner = Tuner(run.claim, self._bounder, self._width, budget, patience=2 + time.monotonic() - self._began)
+        if tuner.start is None or not run.active:
+            return
+        whole = float(tuner.start.counts.sum())
+        left = max(1 - run.tree.boxes / whole, 0.3)  # a proof that outlasts its estimate may be far from done
+        best = tuner.improve(tuner.start, lambda: run.active, _TUNING_SHARE * left / budget.jobs)
+        turned = best.bounder.frame is not self._bounder.frame
+        with run.lock:
+            if not run.active or best is tuner.start or (turned and best.seconds > 0.8 * left * tuner.start.seconds):
+                return
+            if turned:  # boxes in the old coordinates are of no use
+                self._dropped += run.tree.boxes
+                run.tree = Tree.start(run.claim, best.bounder.frame, run.tree.leaves is not None)
+            run.bounder = self._bounder = best.bounder
+            self._pace_since, self._expected = (time.monotonic(), run.tree.boxes), math.inf
+
+    def _forecast(self) -> None:
+        run = self.run
+        done, boxes = run.tree.boxes, run.open()
+        if len(boxes):
+            self._expected = done + survey(run.claim, boxes, self._bounder, self._width, run.budget.at_most(5)).boxes
+
+    def _report(self) -> None:
+        since, before = self._pace_since
+        done = self.run.tree.boxes
+        known = before < done < self._expected < math.inf
+        left = (self._expected - done) * (time.monotonic() - since) / (done - before) if known else None
+        if report := self.run.budget.progress:
+            report(self.run.progress(left))

@@ -1,26 +1,26 @@
 """Bounds a claim on batches of boxes with Taylor models."""
 
+from contextlib import AbstractContextManager
+from functools import cache
+
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from solvers.branch.boxes import Boxes, Verdicts
 from solvers.claim import Claim
 from solvers.graph import Affine, Array, Node, affine, substitute, variable, walk
 from solvers.native.kernel import ROW_BYTES
+from solvers.native.lanes import WIDTH
 from solvers.native.rounding import TINY, UP
 from solvers.taylor.enclosure import Runner
 from solvers.taylor.goals import Goal, to_goal
 from solvers.taylor.kernels import quadratic
-from solvers.taylor.kernels.model import Space
+from solvers.taylor.kernels.model import OTHER_SLOPE, TERMS, Space
 from solvers.taylor.kernels.quadratic import Rows
 from solvers.taylor.settings import Settings
 from solvers.taylor.shallow import replace_shallow
 
 _BATCH_WORK = 1.5e8  # multiplications: a few milliseconds, so that Python's part is small and Ctrl-C is prompt
-import os
-
-GAP = float(os.environ.get("GAP", 1))
-LIN = float(os.environ.get("LIN", 0.1))
-PRI = float(os.environ.get("PRI", 0.01))
 
 
 class TaylorBounder:
@@ -36,10 +36,10 @@ class TaylorBounder:
             y = variable(n)
             planned = substitute(nodes, {claim.input: affine(self.frame.matrix, y, self.frame.origin)})
         roots = Boxes.roots(claim, self.frame)
-        self._widths = roots.high.max(axis=0) - roots.low.min(axis=0) + TINY
+        self._widths = roots.extent + TINY
         reach = np.maximum(-roots.low, roots.high).max(axis=0)
         planned, ridges = replace_shallow(planned, y, reach, space, settings.ridge_order)
-        self._runner = Runner(space, y, ridges)
+        self._runner, self.shallow = Runner(space, y, ridges), bool(ridges)
         self._plan(dict(zip(nodes, planned, strict=True)))
         self.work = _work(planned, space) + sum(ridge.work for ridge in ridges.values())
         self.batch = int(np.clip(_BATCH_WORK / self.work, 192 if ridges else 32, 2048)) // 8 * 8
@@ -93,18 +93,30 @@ class TaylorBounder:
             scores = self._scores(main, partner, bound, (high - low) / self._widths)
         return Verdicts(excused | (bound > 0), scores, margin, suspects, deficit)
 
+    def metrics(self, low: Array, high: Array) -> Array:
+        """[boxes, n, n]: the sum over neurons of blame times the outer product of their gradients."""
+        n, metrics = low.shape[1], []
+        rows = np.concatenate([np.zeros(0, int), *self._runner.program.affine_records]) // ROW_BYTES
+        for start in range(0, len(low), WIDTH):
+            half = self._runner(low[start : start + WIDTH], high[start : start + WIDTH])[n : 2 * n]
+            memory = self._runner.workspace[:, : half.shape[1]]
+            with np.errstate(all="ignore"):
+                slopes = memory[rows[:, None] + TERMS + 1 + np.arange(n)] / half
+                metrics.append(np.einsum("vb,vib,vjb->bij", memory[rows + OTHER_SLOPE], slopes, slopes))
+        return np.concatenate(metrics)
+
     def _scores(self, main: Array, partner: Array, bound: Array, widths: Array) -> Array:
         """Each axis's part in the error terms, and in the curvature when those do not explain the deficit."""
         rows = self._rows
         both = main if self._partner is None else main + partner * partner[Rows.MULTIPLIER]
         blame, bend = both[rows.blame : rows.bend], both[rows.bend : rows.point]
         other = np.abs(partner[rows.terms + 1 :]) * (1 if self._partner is None else partner[Rows.MULTIPLIER])
-        shape = bend + LIN * (np.abs(main[rows.terms + 1 :]) + other)
-        gap = np.maximum(-bound - both[Rows.SLACK], 0) * GAP + both[Rows.SLACK] * 0.02
+        shape = bend + 0.1 * (np.abs(main[rows.terms + 1 :]) + other)
+        gap = np.maximum(-bound - both[Rows.SLACK], 0) + both[Rows.SLACK] * 0.02
         scores = (blame + shape * (gap / (shape.sum(axis=0) + TINY))).T
         total = scores.sum(axis=1, keepdims=True)
         widths = widths / (widths.max(axis=1, keepdims=True) + TINY)
-        return np.where((total > 0) & (total < np.inf), scores / total, 0.0) + PRI * widths
+        return np.where((total > 0) & (total < np.inf), scores / total, 0.0) + 0.01 * widths
 
 
 def _work(nodes: list[Node], space: Space) -> float:
@@ -112,3 +124,14 @@ def _work(nodes: list[Node], space: Space) -> float:
     dense = sum(node.weight.size for node in walk(nodes) if isinstance(node, Affine)) * (space.terms + 5)
     each = 2 * Space(2 * space.variables, space.degree).terms + 10 * space.terms + 200
     return dense + each * sum(node.size for node in walk(nodes) if node.args) + 20_000
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """The cores are shared out by boxes, so BLAS must not start threads of its own."""
+    limit: AbstractContextManager[object] = _thread_pools().limit(limits=1, user_api="blas")
+    return limit
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

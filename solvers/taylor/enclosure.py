@@ -34,10 +34,15 @@ class Runner:
             sheet[: 2 * n, count:] = sheet[: 2 * n, :1]
             for ridge, rows in self.ridges:
                 ridge.fill(sheet[: 2 * n], sheet[rows])
+        self.program.routine.run(self.workspace, sheet)
+        return sheet[:, :count]
+
+    @property
+    def workspace(self) -> Array:
+        """This thread's own. After a call it holds the records of the last packet."""
         if not hasattr(self._local, "workspace"):
             self._local.workspace = self.program.workspace()
-        self.program.routine.run(self._local.workspace, sheet)
-        return sheet[:, :count]
+        return np.asarray(self._local.workspace)
 
 
 class Enclosure:

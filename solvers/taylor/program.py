@@ -43,12 +43,13 @@ class Records:
 
 
 class Program:
-    """`records(node)` plans whatever that node still needs. The sheet starts with the boxes' centres and half-widths."""
+    """`records(node)` plans what that node still needs. The sheet starts with the boxes' centres and half-widths."""
 
     def __init__(self, space: Space, coordinates: Node) -> None:
         self.space = space
         self.routine = Routine()
         self.sheet_rows = 2 * coordinates.size
+        self.affine_records: list[np.ndarray] = []
         self._rows = 1  # the first locates the sheet
         self._constants: list[tuple[np.ndarray, Array]] = []
         self._steps: list[Step] = []
@@ -143,7 +144,7 @@ class Program:
         offsets = self._new(node.size)
         kernel = (forward.rescale, self._reach(arg.degree))
         self.routine.add(kernel, node.size, offsets, arg.offsets, factors, shifts)
-        return self._elementwise(offsets, arg.degree, [arg], by_width=False)
+        return self._elementwise(offsets, arg.degree, [arg])
 
     def _combine(self, node: Node, args: list[Records]) -> Records:
         offsets, degrees = self._new(node.size), [arg.degree for arg in args]
@@ -154,18 +155,19 @@ class Program:
                 (forward.apply, self._reach(degree), degrees[0], node.function.name, clamped),
                 *(node.size, offsets, args[0].offsets),
             )
-            return self._elementwise(offsets, degree, args, by_width=False)
+            return self._elementwise(offsets, degree, args)
         args = sorted(args, key=lambda arg: arg.degree)
         low, high = sorted(degrees)
         summed = isinstance(node, Sum)
         degree = high if summed or not low else self.space.degree
         kernel = (forward.add, self._reach(degree)) if summed else (forward.product, self._reach(degree), low, high)
         self.routine.add(kernel, node.size, offsets, args[0].offsets, args[1].offsets)
-        return self._elementwise(offsets, degree, args, by_width=summed or not low)
+        return self._elementwise(offsets, degree, args, multiplied=not summed)
 
     def _affine(self, weight: Array, bias: Array, arg: Records) -> Records:
         offsets, space = self._new(len(weight)), self._reach(arg.degree)
         size = np.abs(weight)
+        self.affine_records.append(offsets)
         _multiply(self.routine, weight, arg.offsets, offsets, range(MIDDLE, TERMS + space.terms))
         _multiply(self.routine, size, arg.offsets, offsets, range(RADIUS, MIDDLE))
         row_scales = np.maximum(size.max(axis=1), 1e-100)
@@ -184,10 +186,10 @@ class Program:
 
         return self._result(offsets, arg.degree, [arg], undo)
 
-    def _elementwise(self, offsets: np.ndarray, degree: int, args: list[Records], by_width: bool) -> Records:
+    def _elementwise(self, offsets: np.ndarray, degree: int, args: list[Records], multiplied: bool = False) -> Records:
         def undo(routine: Routine, ledger: int) -> None:
             tables = (arg.offsets for arg in args)
-            routine.add((backward.elementwise, len(args), by_width), ledger, len(offsets), offsets, *tables)
+            routine.add((backward.elementwise, len(args), multiplied), ledger, len(offsets), offsets, *tables)
 
         return self._result(offsets, degree, args, undo)
 

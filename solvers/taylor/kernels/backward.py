@@ -2,7 +2,8 @@
 
 Each record's error is a known linear function of its arguments' errors, plus at most LOCAL. Unrolled, the error of the
 goal is Σ ADJOINT l over all records, where ADJOINT is the product of those linear maps, signs and all. So it is at most
-Σ |ADJOINT| LOCAL. Rounding in the adjoints adds at most (UP - 1) |ADJOINT| ERROR for each record, and underflow TINY ERROR.
+Σ |ADJOINT| LOCAL. For each record, rounding in the adjoints adds at most (UP - 1) |ADJOINT| ERROR, and underflow at
+most TINY ERROR.
 
 A ledger holds that sum in row 0, and the blame on each axis after it. Blame only steers the splitting. A record's BLAME
 is for each unit of its RADIUS.
@@ -11,7 +12,7 @@ is for each unit of its RADIUS.
 from solvers.native.kernel import Kernel, Pointer
 from solvers.native.lanes import Lane, add_up, smaller
 from solvers.native.rounding import TINY, UP
-from solvers.taylor.kernels.model import ADJOINT, BLAME, ERROR, LOCAL, RADIUS, SLOPE, TERMS
+from solvers.taylor.kernels.model import ADJOINT, BLAME, ERROR, LOCAL, OTHER_SLOPE, RADIUS, SLOPE, TERMS
 
 
 def seed(k: Kernel, variables: int) -> None:
@@ -28,20 +29,27 @@ def _charge(record: Pointer, total: Pointer) -> tuple[Lane, Lane]:
     return own, record[BLAME] * record[RADIUS]
 
 
-def elementwise(k: Kernel, arity: int, by_width: bool) -> None:
-    """The blame goes to the arguments in proportion to what they add to the width, or else evenly."""
+def elementwise(k: Kernel, arity: int, multiplied: bool) -> None:
+    """Blame for the width goes to the arguments as they add to it. A product's own error needs both factors alike."""
     ledger, count, results = k.place(), k.integer(), k.array()
     tables = [k.array() for _ in range(arity)]
     total = k.variable(ledger[0])
     with k.loop(count) as i:
         result, arguments = k.at(results, i), [k.at(table, i) for table in tables]
-        blame = add_up(_charge(result, total))
-        widths = [argument[RADIUS] for argument in arguments]
-        slopes = result.rows(SLOPE, arity)
-        spread = add_up(abs(slope) * width for slope, width in zip(slopes, widths, strict=True)) + TINY
-        for argument, slope, width in zip(arguments, slopes, widths, strict=True):
+        own, passed = _charge(result, total)
+        widths, slopes = [argument[RADIUS] for argument in arguments], result.rows(SLOPE, arity)
+        if multiplied:
+            left, right = abs(slopes[0]) + widths[1], abs(slopes[1]) + widths[0]
+            each, even = (
+                passed / (left * widths[0] + right * widths[1] + TINY),
+                own * 0.5 / (widths[0] * widths[1] + TINY),
+            )
+            blames = [each * left + even * widths[1], each * right + even * widths[0]]
+        else:
+            blames = [(own + passed) / (add_up(widths) + TINY)] * arity
+        for argument, slope, blame in zip(arguments, slopes, blames, strict=True):
             argument[ADJOINT] = argument[ADJOINT] + result[ADJOINT] * slope
-            argument[BLAME] = argument[BLAME] + (blame * abs(slope) / spread if by_width else blame / (width * arity))
+            argument[BLAME] = argument[BLAME] + blame
         result[ADJOINT] = result[BLAME] = 0.0
     ledger[0] = total[0]
 
@@ -67,6 +75,8 @@ def affine(k: Kernel, variables: int, source: bool) -> None:
         result[BLAME] = 0.0 if source else passed * (1.0 - part) / (result[SLOPE] + TINY)
         if source:
             result[ADJOINT] = 0.0
+        else:
+            result[OTHER_SLOPE] = result[OTHER_SLOPE] + each / linear  # its weight in the metric of `frames`
     ledger.fill(0, [total[0] for total in sums])
 
 

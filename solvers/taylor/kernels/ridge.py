@@ -10,7 +10,7 @@ from solvers.taylor.kernels.forward import flat
 def series(k: Kernel, variables: int, name: str, order: int) -> None:
     """Each turn is one neuron z = w·y + b ± doubt. After the boxes, the sheet gets [term or error, neuron] rows.
 
-    With d the linear part of z about the box's centre, |f(z) - Σ termₖ dᵏ| ≤ error. That allows |p'| doubt for the doubt,
+    With d the linear part of z about the box's centre, |f(z) - Σ termₖ dᵏ| ≤ error. That includes |p'| doubt,
     and γ Σ|termₖ| radiusᵏ for the rounding of the sums over neurons that follow.
     """
     function = FUNCTIONS[name]

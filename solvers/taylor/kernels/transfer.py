@@ -1,4 +1,4 @@
-"""Rows from the sheet into the workspace, and back. The sheet starts with the boxes' centres, then their half-widths."""
+"""Rows from the sheet into the workspace, and back. The sheet starts with the boxes' centres and half-widths."""
 
 from solvers.native.kernel import Kernel
 from solvers.taylor.kernels.model import Model, Space, monomials

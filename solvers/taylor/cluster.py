@@ -1,0 +1,127 @@
+"""Spreads a proof over a Dask cluster.
+
+A task works on some boxes for a second or two and returns those still open, which are dealt out afresh: that balances
+the load. Boxes leave the tree only when their task's outcome arrives, so a lost worker costs time and never coverage.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import pickle
+import time
+from concurrent.futures import CancelledError
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+from solvers.branch.boxes import Boxes
+from solvers.branch.run import Run
+from solvers.branch.tree import Tree
+from solvers.claim import Budget, Claim
+from solvers.errors import InputError
+from solvers.graph import Array
+from solvers.taylor.bounder import TaylorBounder, one_blas_thread
+
+_SLICE_SECONDS = 1.5
+_CONNECT_SECONDS = 5
+_OVERDUE_SECONDS = 120  # a worker that hangs is as good as lost
+_MOST_BOXES = 20_000  # in one task
+
+
+def connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError('--scheduler needs dask.distributed. Install it with `pip install ".[dask]"`.') from error
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"--scheduler {address}: no Dask scheduler answers there ({error}). Check the address, which looks like "
+            "tcp://host:8786, and that `dask scheduler` is running."
+        ) from error
+
+
+def spread(run: Run, address: str) -> None:
+    """Returns when the run is over, or the scheduler is gone. With no workers, this machine does the work."""
+    flying: dict[Any, tuple[Tree, Boxes, float]] = {}
+    client = connect(address)
+    try:
+        while run.active and client.status == "running":
+            slots = sum(client.nthreads().values())
+            if not slots:
+                _recall(flying)
+                run.advance(run.budget.jobs, _SLICE_SECONDS)
+                continue
+            _deal(run, client, flying, slots + 1 - len(flying))
+            run.tend()
+            time.sleep(0.02)
+            for future, (_, _, sent) in list(flying.items()):
+                if future.done() or time.monotonic() > sent + _OVERDUE_SECONDS:
+                    _collect(run, future, flying)
+    except (OSError, CancelledError):
+        pass  # the scheduler went away; the caller goes on alone
+    finally:
+        for tree, batch, _ in flying.values():
+            tree.put_back(batch)
+        client.close(timeout=2)  # this also cancels its tasks
+
+
+def _deal(run: Run, client: Any, flying: dict[Any, tuple[Tree, Boxes, float]], hands: int) -> None:
+    tree, bounder = run.tree, run.bounder
+    if hands <= 0 or not tree.pending:
+        return
+    assert isinstance(bounder, TaylorBounder)
+    job = pickle.dumps((run.claim, bounder.settings))
+    for batch in tree.deal(hands, _MOST_BOXES):
+        future = client.submit(work, _engine_hash(), job, batch, tree.leaves is not None, pure=False)
+        flying[future] = tree, batch, time.monotonic()
+
+
+def _collect(run: Run, future: Any, flying: dict[Any, tuple[Tree, Boxes, float]]) -> None:
+    from distributed import KilledWorker
+
+    tree, batch, _ = flying[future]
+    try:
+        outcome, witness = future.result(timeout=_CONNECT_SECONDS)
+    except (KilledWorker, CancelledError, OSError):
+        future.cancel()
+        tree.put_back(batch)
+    else:
+        tree.settle(batch, outcome)
+        if witness is not None:
+            run.lookout.examine(witness[None])  # confirmed again here
+    del flying[future]
+
+
+def _recall(flying: dict[Any, tuple[Tree, Boxes, float]]) -> None:
+    while flying:
+        future, (tree, batch, _) = flying.popitem()
+        tree.put_back(batch)
+        future.cancel()
+
+
+def work(engine: str, job: bytes, boxes: Boxes, keep_leaves: bool) -> tuple[Tree, Array | None]:
+    """What a worker runs."""
+    if engine != _engine_hash():
+        raise InputError("--scheduler: a worker has another release of certify. Install the same one everywhere.")
+    claim, bounder = _prepared(job)
+    tree = Tree.start(claim, bounder.frame, keep_leaves)
+    tree.pending = [boxes]
+    run = Run(claim, bounder, tree, Budget())
+    run.chores.clear()
+    with one_blas_thread():
+        run.advance(1, _SLICE_SECONDS)
+    return tree, run.lookout.witness
+
+
+@lru_cache(maxsize=2)
+def _prepared(job: bytes) -> tuple[Claim, TaylorBounder]:
+    claim, settings = pickle.loads(job)
+    return claim, TaylorBounder(claim, settings)
+
+
+@cache
+def _engine_hash() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix)
+    return hashlib.sha256("".join(source.read_text(encoding="utf-8") for source in sources).encode()).hexdigest()

@@ -1,0 +1,157 @@
+"""Checkpoints, and a real Dask cluster on loopback."""
+
+import os
+import pickle
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+from claims import above, assert_covers, laborious, ripples, spike
+
+from solvers.branch.run import Chore, Run
+from solvers.branch.tree import Tree
+from solvers.claim import Budget
+from solvers.errors import InputError
+from solvers.taylor import Taylor, cluster
+from solvers.taylor.bounder import TaylorBounder
+from solvers.taylor.checkpoint import Checkpoint
+from solvers.taylor.settings import Settings
+
+
+def start(claim, keep_leaves=True):
+    tree = Tree.start(claim, None, keep_leaves)
+    return Run(claim, TaylorBounder(claim, Settings(2, 0)), tree, Budget().at_most(120))
+
+
+def half_done(claim, path):
+    run = start(claim)
+    run.chores = [Chore(lambda: run.tree.share(claim) > 0.2 and run.budget.cancel.set(), 0, 1)]
+    run.advance(1)
+    Checkpoint(path, "problem").save(claim, run.bounder.settings, run.tree)
+    assert 0 < run.tree.share(claim) < 1
+    return run
+
+
+def test_a_resumed_proof_keeps_what_was_done_and_covers_everything(tmp_path):
+    claim, path = laborious(4), tmp_path / "state"
+    before = half_done(claim, path).tree
+    assert Checkpoint(path, "problem").load(laborious(4), True)[1].share(claim) == before.share(claim)
+    answer = Taylor(True, path, problem="problem").decide(laborious(4), Budget())
+    assert answer.status == "verified"
+    assert_covers(answer.cover, claim)
+
+
+def test_a_checkpoint_serves_no_other_claim(tmp_path):
+    path = tmp_path / "state"
+    assert Taylor(checkpoint=path).decide(above(lambda x: x[0] + 2.0, 0.0), Budget()).status == "verified"
+    for other in (above(lambda x: x[0] + 0.5, 0.0), above(lambda x: x[0] + 2.0, 1.5)):
+        assert Taylor(checkpoint=path).decide(other, Budget()).status == "refuted"
+
+
+@pytest.mark.parametrize(
+    "build", [lambda x: 0.9 - spike(x, [0.3, 0.3], 1e-7), lambda x: 1.0 / (x[0] - 0.3) * 0.0 + 1.0]
+)
+def test_a_failed_proof_does_not_resume_as_a_proof(tmp_path, build):
+    first, second = (Taylor(checkpoint=tmp_path / "state").decide(above(build, 0.0), Budget()) for _ in range(2))
+    assert first.status == second.status != "verified"
+
+
+def test_another_problems_checkpoint_is_refused_and_kept(tmp_path):
+    path = tmp_path / "state"
+    half_done(laborious(4), path)
+    content = path.read_bytes()
+    with pytest.raises(InputError, match="another problem"):
+        Taylor(checkpoint=path, problem="other")
+    assert path.read_bytes() == content
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:5000] + b"x" + b[5001:]])
+def test_a_damaged_checkpoint_is_refused(tmp_path, damage):
+    path = tmp_path / "state"
+    half_done(laborious(4), path)
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(InputError, match="damaged"):
+        Taylor(checkpoint=path, problem="problem")
+
+
+def test_a_killed_run_leaves_a_checkpoint(tmp_path):
+    claim, path = laborious(30, n=4), tmp_path / "state"
+    script = (
+        "import pickle, sys; from solvers.taylor import Taylor; from solvers.claim import Budget;"
+        "Taylor(checkpoint=sys.argv[1]).decide(pickle.load(sys.stdin.buffer), Budget().at_most(60))"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, path], stdin=subprocess.PIPE) as child:
+        child.stdin.write(pickle.dumps(claim))
+        child.stdin.close()
+        while child.poll() is None and not (path.exists() and path.stat().st_size > 2000):
+            time.sleep(0.05)
+        child.kill()
+    assert child.returncode == -signal.SIGKILL
+    _, tree = Checkpoint(path, "").load(claim, False)
+    assert tree.boxes > 0 and not tree.finished
+
+
+@pytest.fixture(scope="module")
+def workers():
+    distributed = pytest.importorskip("distributed", reason="dask.distributed is not installed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as local, distributed.Client(local, set_as_default=False) as client:
+        client.wait_for_workers(2)
+        yield client
+
+
+def test_a_worker_killed_mid_run_costs_no_coverage(workers):
+    claim, killed = laborious(24), []
+    run, victim = start(claim), next(iter(workers.run(os.getpid).items()))
+
+    def kill_once_busy():
+        while run.active and not workers.processing().get(victim[0]):
+            time.sleep(0.01)
+        os.kill(victim[1], signal.SIGKILL)
+        killed.append(run.active)
+
+    run.advance(1, 0.01)
+    killer = threading.Thread(target=kill_once_busy)
+    killer.start()
+    cluster.spread(run, workers.scheduler.address)
+    killer.join()
+    answer, alone = run.answer(), start(claim, keep_leaves=False)
+    alone.advance(2)
+    assert killed == [True]
+    assert (answer.status, answer.boxes) == ("verified", alone.answer().boxes)
+    assert_covers(answer.cover, claim, samples=20)
+
+
+def test_a_counterexample_on_a_worker_ends_the_run(workers):
+    centre = [0.61, 0.37]
+    run = start(above(lambda x: ripples(x, 2) - spike(x, centre, 1e-8), 1.9999))
+    run.chores.clear()
+    cluster.spread(run, workers.scheduler.address)
+    assert np.allclose(run.answer().witness, centre, atol=1e-7, rtol=0)
+    assert not run.tree.taken
+
+
+def test_the_back_end_uses_the_cluster(workers, monkeypatch):
+    monkeypatch.setattr("solvers.taylor.backend._LOCAL_SECONDS", 0.0)
+    before = workers.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+    assert Taylor(scheduler=workers.scheduler.address).decide(laborious(40), Budget()).status == "verified"
+    assert workers.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
+
+
+def test_a_worker_with_another_release_is_refused(workers):
+    with pytest.raises(InputError, match="another release"):
+        workers.submit(cluster.work, "other", b"", None, False).result()
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch):
+    pytest.importorskip("distributed", reason="dask.distributed is not installed")
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 1)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="no Dask scheduler answers"):
+            Taylor(scheduler=f"tcp://127.0.0.1:{unused.getsockname()[1]}")
