@@ -1,0 +1,90 @@
+"""A round of training, from the models' own weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from certify.repair.goal import Goal, Pool, Tactics
+from certify.repair.lesson import Lesson, outline_level
+from certify.repair.loss import Loss, Models, Networks, Snapshot
+from certify.repair.marquardt import Marquardt
+from certify.repair.plant import Plant
+from certify.repair.region import cast_rays
+from certify.repair.survey import Survey
+from solvers.claim import Budget
+from solvers.evaluate import evaluate
+from solvers.graph import Array, Graph, affine, apply, concat, select
+
+_IMPROVEMENTS = 5  # of the policy in a round, at most
+_STEPS = 10  # of the optimiser for each
+_SETTLED = 0.02  # a policy that moves by less than this share has converged
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    models: Models
+    losses: dict[str, float]
+    steps: int
+
+
+class Trainer:
+    def __init__(self, goal: Goal, original: Models) -> None:
+        self._goal, self._original = goal, original
+        self._plant = Plant(goal.system, original.controller is not None)
+
+    def snapshot(self, models: Models) -> Snapshot:
+        networks = Networks(models, self._plant, self._goal.frozen)
+        return Snapshot(networks, networks.weights)
+
+    def can_train(self, models: Models) -> bool:
+        return Networks(models, self._plant, frozen=True).weights.size > 0
+
+    def train(self, models: Models, seen: Survey, tactics: Tactics, pool: Pool, seed: int, budget: Budget) -> Trained:
+        goal = self._goal
+        networks = Networks(models, self._plant, goal.frozen)
+        weights, optimiser = networks.weights, Marquardt(networks.layers)
+        at = Snapshot(networks, weights)
+        lesson = Lesson(goal, tactics, seen, at, min(max(len(weights), 150 * len(goal.centre)), 1200), seed)
+        tactics.evaluates |= lesson.outlined
+        conditions = list(lesson.conditions(at, pool)) if tactics.pressure else []
+        inputs = self._policy(at, lesson.points, tactics.fresh or lesson.outlined)
+        for _ in range(_IMPROVEMENTS):
+            if tactics.evaluates:
+                # The conditions would only fight a V that is about to take another shape.
+                reshaping = tactics.fresh and goal.guide is not None
+                loss = Loss(networks, [*lesson.evaluation(at, inputs), *([] if reshaping else conditions)])
+            else:
+                original = self.snapshot(self._original).outputs(lesson.points)
+                loss = Loss(networks, [*lesson.holding(at, original), *conditions])
+            weights = optimiser.fit(loss, weights, _STEPS, budget)
+            at = Snapshot(networks, weights)
+            previous, inputs = inputs, self._policy(at, lesson.points, fresh=False)
+            moved = np.nanmean(np.square(inputs - previous)) if inputs.size else 0.0
+            if budget.spent or not tactics.evaluates or moved <= _SETTLED**2 * np.nanvar(previous, axis=0).sum():
+                break
+        tactics.fresh &= budget.spent
+        return Trained(at.models, loss.parts(weights), optimiser.steps)
+
+    def _policy(self, at: Snapshot, points: Array, fresh: bool) -> Array:
+        """The inputs whose cost to go V is fitted to."""
+        goal, state = self._goal, at.state(points)
+        if fresh and goal.guide is not None:
+            return self._plant.clip(evaluate(goal.guide, points))
+        inputs = self._plant.control(*state)
+        return inputs if fresh or goal.frozen else self._plant.improved(points, state[1], inputs)
+
+
+def widen(goal: Goal, value: Graph, neurons: int, seed: int) -> Graph:
+    """The same function, plus a quadratic form and tanh neurons whose output weights are zero."""
+    random, states, domain = np.random.default_rng(seed), len(goal.centre), goal.system.domain
+    shape = cast_rays(goal.outline, outline_level(goal), goal.centre, domain, 64 * states, seed).shape
+    directions = random.standard_normal((neurons, states)) / np.sqrt(states)
+    # Half vary over the region, and half over the domain.
+    weight = np.vstack([directions[::2] @ np.linalg.inv(shape), directions[1::2] * 2 / (domain.high - domain.low)])
+    offset = value.input - goal.centre if goal.centre.any() else value.input
+    hidden = apply("tanh", affine(weight, value.input, random.normal(0, 0.7, neurons) - weight @ goal.centre))
+    left, right = np.triu_indices(states)
+    features = concat([select(offset, left) * select(offset, right), offset])
+    return Graph(
+        value.input, value.output + affine(np.zeros(neurons), hidden) + affine(np.zeros(features.size), features)
+    )
