@@ -46,7 +46,7 @@ def samples_in(random, low, high, count=60):
 def test_a_closed_box_holds_no_counterexample_and_keeps_its_margin(seed, n, order):
     random, x = np.random.default_rng(seed), variable(n)
     main = random_graph(random, x) if seed % 2 else quadratic(random, x, convex=seed % 4 == 0)
-    low, high = boxes(random, 300, n, scales=(-2, 0.3))
+    low, high = boxes(random, 300, n, scales=(-6 if seed % 2 else -2, 0.3))
     main = main - np.median(evaluate(Graph(x, main), low))
     level = main * 0.7 + quadratic(random, x) * 0.1
     alternatives = (Inequality(main, ">", 0.0), Inequality(level, "<", 0.05), Inequality(level, ">", 5.0))

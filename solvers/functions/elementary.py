@@ -6,7 +6,7 @@ import numpy as np
 
 from solvers.functions.base import Function, Series, lagrange, rising
 from solvers.graph import Array, Node, apply
-from solvers.native.lanes import Lane, Real, horner, larger, smaller, where
+from solvers.native.lanes import Lane, Real, horner, larger, sizes_of, smaller, where
 from solvers.native.rounding import LIBRARY, ROUND, TINY, ULP
 
 _LN2_HEAD = float.fromhex("0x1.62e42feep-1")  # 32 bits, so that its product with an exponent is exact
@@ -67,7 +67,7 @@ class Log(Function):
         powers = _powers(1.0 / centre, -1.0 / centre, order)[:order]
         terms: list[Real] = [centre.library("log"), *(power * (1 / k) for k, power in enumerate(powers, 1))]
         steepest = _powers(1.0 / low, 1.0 / low, order + 1)[-1] * (1 / (order + 1))
-        return lagrange(terms, [abs(term) for term in terms], steepest, radius)
+        return lagrange(terms, sizes_of(terms), steepest, radius)
 
 
 class Sqrt(Function):
@@ -88,7 +88,7 @@ class Sqrt(Function):
         powers = _powers(centre.sqrt(), 1.0 / centre, order + 1)
         terms: list[Real] = [power * binomial for power, binomial in zip(powers, binomials, strict=False)]
         steepest = _powers(low.sqrt(), 1.0 / low, order + 2)[-1] * abs(binomials[-1])
-        return lagrange(terms, [abs(term) for term in terms], steepest, radius)
+        return lagrange(terms, sizes_of(terms), steepest, radius)
 
 
 class Reciprocal(Function):
@@ -105,7 +105,7 @@ class Reciprocal(Function):
         """Term k is (-1)ᵏ / zᵏ⁺¹."""
         terms: list[Real] = [*_powers(1.0 / centre, -1.0 / centre, order + 1)]
         largest = 1.0 / nearest_to_zero(low, high)
-        return lagrange(terms, [abs(term) for term in terms], _powers(largest, largest, order + 2)[-1], radius)
+        return lagrange(terms, sizes_of(terms), _powers(largest, largest, order + 2)[-1], radius)
 
 
 class Square(Function):
@@ -125,7 +125,7 @@ class Square(Function):
     def series(self, centre: Lane, low: Lane, high: Lane, radius: Lane, order: int) -> Series:
         """(c + d)² = c² + 2cd + d²."""
         terms: list[Real] = [centre * centre, centre * 2.0, 1.0]
-        left_out = horner([0.0] * (order + 1) + [abs(term) for term in terms[order + 1 :]], radius) if order < 2 else 0
+        left_out = horner([0.0] * (order + 1) + sizes_of(terms[order + 1 :]), radius) if order < 2 else 0
         return Series(terms[: order + 1], terms[0] * ULP + left_out + TINY)
 
 
@@ -157,7 +157,7 @@ class Sinusoid(Function):
         """Every derivative is at most 1, and moves by at most the radius."""
         terms: list[Real] = [self._derivative_at(centre, k) * (1 / math.factorial(k)) for k in range(order + 1)]
         steepest = smaller(abs(self._derivative_at(centre, order + 1)) + radius, 1.0) * (1 / math.factorial(order + 1))
-        return lagrange(terms, [abs(term) for term in terms], steepest, radius)
+        return lagrange(terms, sizes_of(terms), steepest, radius)
 
 
 class Atan(Function):
@@ -176,7 +176,7 @@ class Atan(Function):
         """Term k is -Im(wᵏ) / k for w = -1 / (z - i), so it is at most |w|ᵏ / k."""
         norm = 1.0 / (centre * centre + 1.0)
         terms: list[Real] = [centre.library("atan")]
-        sizes: list[Real] = [abs(terms[0]), *_powers(norm.sqrt(), norm.sqrt(), order)]
+        sizes: list[Real] = [*sizes_of(terms), *_powers(norm.sqrt(), norm.sqrt(), order)]
         real, imaginary = -centre * norm, -norm
         for k in range(1, order + 1):
             terms.append(imaginary * (-1 / k))

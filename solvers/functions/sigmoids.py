@@ -18,7 +18,8 @@ def _factor(k: int) -> tuple[Fraction, ...]:
     if k == 1:
         return (Fraction(1),)
     previous = _factor(k - 1)
-    widened = [same - shifted for same, shifted in zip((*previous, 0, 0), (0, 0, *previous), strict=True)]
+    pad = (Fraction(0),) * 2
+    widened = [same - shifted for same, shifted in zip(previous + pad, pad + previous, strict=True)]
     return tuple(Fraction(j * widened[j], k) for j in range(1, len(widened)))
 
 

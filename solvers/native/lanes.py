@@ -151,6 +151,10 @@ def smaller(left: Lane, right: Real) -> Lane:
     return where(left < right, left, right)
 
 
+def sizes_of(values: Iterable[Real]) -> list[Real]:
+    return [value.__abs__() for value in values]
+
+
 def add_up(terms: Iterable[Real]) -> Real:
     """A sum in up to four chains, so that the processor can overlap them."""
     values = list(terms)

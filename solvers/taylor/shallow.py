@@ -101,7 +101,7 @@ def _as_gradient(weight: Array, first: Array) -> Array | None:
     """A small matrix C with weight ≈ C firstᵀ, as when the node is the gradient of a shallow network."""
     if not (np.isfinite(first).all() and np.isfinite(weight).all()):
         return None
-    mixing = np.linalg.lstsq(first, weight.T)[0].T
+    mixing = np.asarray(np.linalg.lstsq(first, weight.T)[0].T, dtype=np.float64)
     return mixing if (np.abs(weight - mixing @ first.T) <= 1e-13 * np.abs(weight).max(axis=0)).all() else None
 
 

@@ -5,7 +5,7 @@ from math import comb
 from solvers.functions import FUNCTIONS
 from solvers.functions.base import Series
 from solvers.native.kernel import Kernel
-from solvers.native.lanes import Lane, Real, add_up, horner, larger, smaller, where
+from solvers.native.lanes import Lane, Real, add_up, horner, larger, sizes_of, smaller, where
 from solvers.native.rounding import ROUND, SMALLEST_RADIUS, TINY, ULP, UP
 from solvers.taylor.kernels.model import (
     OTHER_SLOPE,
@@ -81,7 +81,8 @@ def apply(k: Kernel, space: Space, degree: int, name: str, nonnegative: bool) ->
             low, high = smaller(centre, low), larger(centre, high)
         bottom, top = function.range(larger(low, 0.0) if nonnegative else low, high)
         middle, half = flat(bottom, top)
-        polynomial, error, local, slope = {(): middle}, half, half, k.lane(0.0)
+        polynomial: Polynomial = {(): middle}
+        error, local, slope = half, half, k.lane(0.0)
         if degree:
             radius = larger(high - centre, centre - low) * UP + SMALLEST_RADIUS
             series = function.series(centre, low, high, radius, space.degree + _SPARE_ORDERS * function.smooth)
@@ -121,25 +122,25 @@ def _economise(series: Series, radius: Lane, degree: int) -> Series:
         change = add_up(c * chebyshev(j)[n] for j, c in dropped.items() if (j - n) % 2 == 0)
         terms.append(series.terms[n] - change * unit)
         unit = unit * (1.0 / radius)
-    rounding = add_up(abs(term) for term in scaled) * (2**top * ULP + ROUND)
-    return Series(terms, series.error + add_up(abs(c) for c in dropped.values()) + rounding)
+    rounding = add_up(sizes_of(scaled)) * (2**top * ULP + ROUND)
+    return Series(terms, series.error + add_up(sizes_of(dropped.values())) + rounding)
 
 
 def _compose(series: Series, v: Model, degree: int) -> tuple[Polynomial, Lane]:
     """p(D + e) = p(D) + p₁e + (p'(ξ) - p₁)e, with |ξ| ≤ |D| + |e|. Returns p(D), cut to the degree, and LOCAL."""
     offset = {m: c for m, c in v.polynomial.items() if m}
     first_norms = norms(offset)
-    result = {(): v.error.code.lane(series.terms[0])}
+    result: Polynomial = {(): v.error.code.lane(series.terms[0])}
     power, power_norms = offset, first_norms
+    sizes = sizes_of(series.terms)
     cut: Real = 0.0
     for n, term in enumerate(series.terms[1:], 1):
         if n > 1:
             power, power_norms = multiply(power, offset, degree), convolve(power_norms, first_norms)
-            cut = cut + add_up(power_norms[degree + 1 :]) * abs(term)
+            cut = cut + add_up(power_norms[degree + 1 :]) * sizes[n]
         for m, c in power.items():
             result[m] = result[m] + c * term if m in result else c * term
     reach = v.error + add_up(first_norms)
-    sizes = [abs(term) for term in series.terms]
     bend = reach * horner([size * n for n, size in enumerate(sizes)][2:], reach) * v.error
     rounding = horner(sizes, reach) * ROUND + add_up(sizes) * TINY
     return result, bend + cut + rounding + series.error

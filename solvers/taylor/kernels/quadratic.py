@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 
 from solvers.native.kernel import Kernel, Pointer
-from solvers.native.lanes import Lane, Real, add_up, larger, smaller, where
+from solvers.native.lanes import Lane, Real, add_up, larger, sizes_of, smaller, where
 from solvers.native.rounding import ROUND, TINY, UP
 from solvers.taylor.kernels.model import ERROR, SIZE, Model, Polynomial, Space, fold, monomials
 
@@ -58,7 +58,7 @@ def goal(k: Kernel, space: Space) -> None:
     terms[0] = terms[0] - threshold - slack
     result.fill(rows.terms, terms)
     result.fill(rows.blame, blame)
-    result.fill(rows.bend, [add_up(abs(c) for m, c in quadratic.items() if len(m) == 2 and i in m) for i in range(n)])
+    result.fill(rows.bend, [add_up(sizes_of(quadratic[m] for m in quadratic if m[1:] and i in m)) for i in range(n)])
     result.fill(rows.point, [0.0] * n)
     result[Rows.BOUND] = smaller(sign * v.low, sign * v.high) - threshold
     result[Rows.FACTOR], result[Rows.SLACK] = factor, slack

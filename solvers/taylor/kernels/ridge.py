@@ -2,7 +2,7 @@
 
 from solvers.functions import FUNCTIONS
 from solvers.native.kernel import Kernel, Sheet
-from solvers.native.lanes import add_up, horner, where
+from solvers.native.lanes import add_up, horner, sizes_of, where
 from solvers.native.rounding import SMALLEST_RADIUS, TINY, ULP, UP
 from solvers.taylor.kernels.forward import flat
 
@@ -24,7 +24,7 @@ def series(k: Kernel, variables: int, name: str, order: int) -> None:
         low, high = centre - radius, centre + radius
         middle, half = flat(*function.range(low, high))
         curve = function.series(centre, low, high, radius, order)
-        sizes = [abs(term) for term in curve.terms]
+        sizes = sizes_of(curve.terms)
         steepest = horner([size * n for n, size in enumerate(sizes)][1:], radius)
         error = doubt * steepest + horner(sizes, radius) * gamma + curve.error
         better = error + half * 0.0 < half * 0.5  # the series also costs its high terms, once they are summed
