@@ -70,7 +70,7 @@ def assert_encloses(*arguments, **options):
 
 def random_graph(random, x):
     pool = [affine(random.normal(size=(3, x.size)), x, random.normal(size=3)) for _ in range(2)]
-    for _ in range(9):
+    for step in range(9):
         a, b = pool[-1], pool[random.integers(len(pool))]
         choices = [
             lambda a, b: apply(random.choice(ACTIVATIONS), a),
@@ -79,10 +79,10 @@ def random_graph(random, x):
             lambda a, b: a * b,
             lambda a, b: a - b[[2, 0, 0]],
             lambda a, b: a / (apply("square", b) + 0.1) / 3.0,
-            lambda a, b: (a * 1e9 + b) - a * 1e9,
             lambda a, b: maximum(a, b * 0.7 + 0.1),
         ]
-        pool.append(choices[random.integers(len(choices))](a, b))
+        cancelling = step == 3 and random.random() < 0.5
+        pool.append((a * 1e9 + b) - a * 1e9 if cancelling else choices[random.integers(len(choices))](a, b))
     return total(pool[-1])
 
 
