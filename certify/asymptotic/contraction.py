@@ -18,7 +18,7 @@ _MISMATCH = 1e-5  # the most that ‖LT - I‖₂ may be
 _SLACK = 1.001  # covers that mismatch squared, and the rounding of a few sums of positive terms
 _GOOD_ENOUGH = 0.7  # of the rate seen on samples
 _BATCH = 64
-_NARROWEST = 2.0**-20
+_NARROWEST = 2.0**-10
 
 
 class Contraction:
@@ -43,17 +43,15 @@ class Contraction:
         rate = np.inf
         while len(low):
             bounds, may_jump = self._bounds(low[-_BATCH:], high[-_BATCH:])
-            closed = (bounds > _GOOD_ENOUGH * self._ellipsoid.rate) & ~may_jump
+            widths = (high[-_BATCH:] - low[-_BATCH:]).max(axis=1)
+            # A smaller box settles for less: on a kink, no halving brings the bound up to the sampled rate.
+            wanted = np.minimum(_GOOD_ENOUGH * self._ellipsoid.rate * np.minimum(1.0, 8 * widths), rate)
+            closed = (bounds >= wanted) & (bounds > 0) & ~may_jump
             rate = min(rate, bounds[closed].min(initial=np.inf))
-            open_low, open_high = low[-_BATCH:][~closed], high[-_BATCH:][~closed]
-            narrow = (open_high - open_low).max(axis=1) < _NARROWEST
-            if narrow.any():
-                closed_enough = (bounds[~closed] > 0) & ~may_jump[~closed]
-                if not closed_enough[narrow].all():
-                    cause = "may jump" if may_jump.any() else "was not shown to contract"
-                    raise NotProvedError(f"the flow {cause} near the resting point")
-                rate = min(rate, bounds[~closed][narrow].min())
-            new_low, new_high = _halves_in_ball(open_low[~narrow], open_high[~narrow])
+            if (~closed & (widths < _NARROWEST)).any():
+                cause = "may jump" if may_jump.any() else "was not shown to contract"
+                raise NotProvedError(f"the flow {cause} near the resting point")
+            new_low, new_high = _halves_in_ball(low[-_BATCH:][~closed], high[-_BATCH:][~closed])
             low, high = np.concatenate([low[:-_BATCH], new_low]), np.concatenate([high[:-_BATCH], new_high])
             if len(low) and budget.spent:
                 raise NotProvedError("time ran out")

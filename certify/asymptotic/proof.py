@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -27,29 +28,47 @@ def prove_convergence(loop: ClosedLoop, c1: float, budget: Budget, patience: flo
             outcome = _prove(loop, c1, budget, patience)
     except NotProvedError as error:
         outcome = Asymptotic("unknown", reason="interrupted" if budget.cancel.is_set() else str(error))
+    except MemoryError:
+        outcome = Asymptotic("unknown", reason="memory ran out")
     except np.linalg.LinAlgError:
         outcome = Asymptotic("unknown", reason="the closed loop's linearisation is too close to singular")
     return replace(outcome, seconds=time.monotonic() - start)
 
 
 def _prove(loop: ClosedLoop, c1: float, budget: Budget, patience: float) -> Asymptotic:
-    ellipsoid = _enclosing_ellipsoid(loop, c1, budget, patience)
+    proposer, ceiling = Proposer(loop), c1
+    retries = _ATTEMPTS if patience == math.inf else 1
+    while True:
+        ellipsoid = _enclosing_ellipsoid(loop, proposer, ceiling, lambda: budget.at_most(patience))
+        _require_descent(loop, ellipsoid, c1, budget.at_most(patience))
+        contraction = Contraction(loop, ellipsoid)
+        try:
+            rate = contraction.rate(budget.at_most(patience))
+        except NotProvedError:
+            if not retries or budget.spent:
+                raise
+            retries, ceiling = retries - 1, proposer.bottom + (ellipsoid.level - proposer.bottom) / 16
+        else:
+            centre = tuple(ellipsoid.centre.tolist())
+            return Asymptotic("verified", centre, contraction.radius(rate), _rounded_down(rate))
+
+
+def _require_descent(loop: ClosedLoop, ellipsoid: Ellipsoid, c1: float, budget: Budget) -> None:
+    """Trajectories are known to reach c1. If the ellipsoid's level is lower, V must fall all the way to it."""
     if ellipsoid.level < c1:
-        answer = Taylor().decide(decrease(loop, ellipsoid.level, c1, None), budget.at_most(patience))
+        answer = Taylor().decide(decrease(loop, ellipsoid.level, c1, None), budget)
         if answer.status != "verified":
             raise NotProvedError(
                 answer.reason or "V does not fall everywhere below c1, and the flow does not contract there"
             )
-    contraction = Contraction(loop, ellipsoid)
-    rate = contraction.rate(budget.at_most(patience))
-    return Asymptotic("verified", tuple(ellipsoid.centre.tolist()), contraction.radius(rate), _rounded_down(rate))
 
 
-def _enclosing_ellipsoid(loop: ClosedLoop, c1: float, budget: Budget, patience: float) -> Ellipsoid:
-    proposer = Proposer(loop)
+def _enclosing_ellipsoid(
+    loop: ClosedLoop, proposer: Proposer, ceiling: float, allow: Callable[[], Budget]
+) -> Ellipsoid:
     for _ in range(_ATTEMPTS):
-        ellipsoid = proposer.ellipsoid(c1)
-        answer = Taylor().decide(_encloses(loop, ellipsoid), budget.at_most(patience))
+        ellipsoid = proposer.ellipsoid(ceiling)
+        answer = Taylor().decide(_encloses(loop, ellipsoid), allow())
         if answer.status == "verified":
             return ellipsoid
         if answer.witness is None:

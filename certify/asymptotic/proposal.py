@@ -33,10 +33,11 @@ class Proposer:
         self._value, self._flow = Evaluator([loop.value]), Evaluator([loop.flow])
         self._jacobian = Evaluator([jacobian(loop.flow, loop.x)])
         self._centre = self._resting_point()
+        self.bottom = float(self._values(self._centre)[0])
         self._linear = self._jacobians(self._centre)[0]
         self._best_rate = -float(np.linalg.eigvals(self._linear).real.max())
         if not self._best_rate > 0:
-            raise NotProvedError("the closed loop's linearisation at its resting point is not stable")
+            raise NotProvedError("the closed loop has no stable linearisation at its resting point")
         self._shape = self._curvature()
         directions = np.random.default_rng(0).standard_normal((_RAYS * min(self._n, 4), self._n))
         self._directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
@@ -44,11 +45,10 @@ class Proposer:
 
     def ellipsoid(self, c1: float) -> Ellipsoid:
         """For c1, or else for a lower level, around which the flow is closer to linear."""
-        bottom = float(self._values(self._centre)[0])
-        if not bottom < c1:
+        if not self.bottom < c1:
             raise NotProvedError("no resting point was found where V < c1")
         metrics, tried = list(self._metrics()), []
-        for level in (c1, *(bottom + (c1 - bottom) / 4**k for k in range(1, _LEVELS))):
+        for level in (c1, *(self.bottom + (c1 - self.bottom) / 4**k for k in range(1, _LEVELS))):
             rim = np.concatenate([self._rim(level), self.strays[self._values(self.strays) <= level] - self._centre])
             tried += [self._fit(metric, rim, level) for metric in metrics]
             best = max(tried, key=lambda one: one.rate)

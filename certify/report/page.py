@@ -111,4 +111,6 @@ def _caption(result: Result) -> str:
 def _prose(text: str) -> str:
     """Escaped, with `code` and inequalities set as such."""
     escaped = escape(text).replace(" &lt;= ", " ≤ ").replace(" &gt;= ", " ≥ ")
-    return re.sub(r"`([^`]+)`|(?<= )(--[a-z][a-z0-9-]+)", lambda match: f"<code>{match[1] or match[2]}</code>", escaped)
+    return re.sub(
+        r"`([^`]+)`|(?<= )(--c2 max|--[a-z][a-z0-9-]+)", lambda match: f"<code>{match[1] or match[2]}</code>", escaped
+    )

@@ -28,7 +28,7 @@ _STREAM: dict[str, Any] = {
     "density": 0.45,
     "arrowsize": 0.8,
     "broken_streamlines": False,
-    "maxlength": 1.5,
+    "maxlength": 3.5,
 }
 _MARK: dict[str, Any] = {"linestyle": "none", "zorder": 6, "clip_on": False}
 Legend = dict[str, Artist]

@@ -46,13 +46,13 @@ def slices(result: Result) -> list[Slice]:
     loop, through = result._problem.loop, anchor(result)[0]
     n, domain = loop.x.size, loop.domain
     if n <= 2:
-        whole = _sample(result, tuple(range(n)), domain, 601 if n == 1 else 181)
+        whole = _sample(result, tuple(range(n)), domain, 601 if n == 1 else 221)
         return [whole] if n == 1 else [whole, _sample(result, (0, 1), _close_up(result), 141)]
     # The states that are furthest from rest come first. Each is paired with its neighbour in that order.
     order = np.argsort(-np.abs(through - loop.equilibrium) / (domain.high - domain.low), kind="stable").tolist()
     pairs = [(0, 1), (0, 2), (1, 2)] if n == 3 else [(order[i], order[(i + 1) % n]) for i in range(0, n, 2)]
     coarse = [_sample(result, tuple(sorted(pair)), domain, 61) for pair in pairs[:_MOST_PLANES]]
-    return [_sample(result, one.axes, _around_region(result, one), 121) for one in coarse]
+    return [_sample(result, one.axes, _around_region(result, one), 221) for one in coarse]
 
 
 def _close_up(result: Result) -> Box:
