@@ -41,11 +41,14 @@ def close_loop(system: System, value: Graph, controller: Graph | None) -> Closed
         control = saturate(system, _wired(system, controller, x))
     elif system.inputs:
         control = saturate(system, _optimal(system, flow, u, direction if slope is None else slope * direction))
-    if control is not None:
-        (flow,) = substitute([flow], {u: control})
-    along = total(direction * flow)
+    closed = flow if control is None else substitute([flow], {u: control})[0]
+    along = total(direction * closed)
+    if controller is not None and control is not None and _is_affine(flow, u):
+        # ∇V·F = ∇V·F(x, u*) + (gᵀ∇V)·(κ - u*). A steep κ then multiplies one small factor, not several large ones.
+        (drift,) = substitute([flow], {u: constant(system.input_at_rest)})
+        along = total(direction * drift) + total(pullback(flow, u, direction) * (control - system.input_at_rest))
     rate = along if slope is None else slope * along
-    return ClosedLoop(x, level, control, flow, rate, system.domain, system.state_at_rest)
+    return ClosedLoop(x, level, control, closed, rate, system.domain, system.state_at_rest)
 
 
 def control_law(system: System, value: Graph | None, controller: Graph | None) -> Graph:
@@ -154,14 +157,18 @@ def _clip(u: Node, low: Array, high: Array) -> Node:
     return minimum(u, high) if np.isfinite(high).all() else u
 
 
+def _is_affine(flow: Node, u: Node) -> bool:
+    """F is affine in u when the graph of (∂F/∂u)ᵀ w, for a free w, does not mention u."""
+    return u not in walk([pullback(flow, u, variable(flow.size))])
+
+
 def _optimal(system: System, flow: Node, u: Node, value_gradient: Node) -> Node:
     if system.cost is None:
         raise InputError(
             f"{system.name}: deriving a controller from V needs a [cost], and there is none. Add it to the system "
             "file, or give --controller."
         )
-    # F is affine in u when the graph of (∂F/∂u)ᵀ w, for a free w, does not mention u.
-    if u in walk([pullback(flow, u, variable(flow.size))]):
+    if not _is_affine(flow, u):
         raise InputError(
             f"{system.name}: deriving a controller from V needs dynamics of the form f(x) + g(x)*u, and an input "
             "enters these in another way. Give --controller; a saturation belongs under [limits]."

@@ -1,8 +1,7 @@
 """What a check is about: a system and its models, loaded and closed into a loop."""
 
-import hashlib
 import os
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from certify.system import System
 from certify.systems import load_system
 from solvers.claim import Box
 from solvers.evaluate import evaluate
-from solvers.graph import flatten
+from solvers.graph import digest
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +34,8 @@ class Problem:
     def fingerprint(self) -> str:
         """A hash of the mathematics, which file names and comments do not change."""
         loop = self.loop
-        rows, outputs = flatten([loop.value, loop.rate, loop.flow])
-        digest = hashlib.sha256(repr(outputs).encode())
-        for node, args in rows:
-            digest.update(repr((node, args)).encode())
-            for part in (getattr(node, field.name) for field in fields(node)):
-                digest.update(part.tobytes() if isinstance(part, np.ndarray) else getattr(part, "name", "").encode())
-        digest.update(np.concatenate([loop.domain.low, loop.domain.high, loop.equilibrium]).tobytes())
-        return digest.hexdigest()
+        places = (loop.domain.low, loop.domain.high, loop.equilibrium)
+        return digest([loop.value, loop.rate, loop.flow], *(place.tolist() for place in places))
 
 
 def load_problem(

@@ -6,6 +6,7 @@ the reals, so nothing here folds constants: in floats, (a + 1e18) - 1e18 is not 
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -261,6 +262,16 @@ def unflatten(flat: Rows) -> list[Node]:
     for node, args in flat[0]:
         nodes.append(replace(node, args=tuple(nodes[index] for index in args)))
     return [nodes[index] for index in flat[1]]
+
+
+def digest(outputs: Sequence[Node], *extras: object) -> str:
+    """A hash of a graph's structure and numbers, and of the `repr` of anything else."""
+    rows, positions = flatten(outputs)
+    hashed = hashlib.sha256(repr((positions, extras)).encode())
+    for node, args in rows:
+        hashed.update(repr((node, args, node.function.name if isinstance(node, Apply) else "")).encode())
+        hashed.update(b"".join(array.tobytes() for array in vars(node).values() if isinstance(array, np.ndarray)))
+    return hashed.hexdigest()
 
 
 def _graph_from_rows(flat: Rows) -> Graph:

@@ -34,12 +34,12 @@ def boxes(random, count, n, scales=(-9, 2)):
     return low, high
 
 
-def escapes(node, x, low, high, order, ridge_order=0, reference=None):
+def escapes(node, x, low, high, order, ridge_order=0, reference=None, tighten=False):
     """How many exact values lie outside their model, interval or backward bound; and how many were compared."""
     space = Space(x.size if order else 0, order)
     (planned,), ridges = replace_shallow([node], x, np.maximum(-low, high).max(axis=0), space, ridge_order)
     assert bool(ridges) == bool(ridge_order)
-    runner = Runner(space, x, ridges)
+    runner = Runner(space, x, ridges, tighten)
     exports = []
     for i in range(node.size):
         records = runner.program.records(planned[i])
@@ -137,6 +137,15 @@ def test_random_graph_and_its_gradient(seed, n, order):
     value, (low, high) = random_graph(random, x), boxes(random, 40, n, scales=(-9, 1))
     assert_encloses(value, x, low, high, order)
     assert_encloses(gradient(value, x), x, low, high, order, reference=lambda _, p: exact_gradient(value, p))
+
+
+@pytest.mark.parametrize("tighten", [False, True])
+def test_a_deep_network_times_its_gradient(tighten):
+    random, x = np.random.default_rng(6), variable(2)
+    hidden = apply("tanh", affine(random.normal(size=(13, 2)), x, random.normal(size=13)))
+    value = affine(random.normal(size=29), apply("tanh", affine(random.normal(size=(29, 13)), hidden)))
+    node = gradient(value, x) * apply("sin", value)
+    assert_encloses(node, x, *boxes(random, 30, 2, scales=(-3, 0)), 2, tighten=tighten)
 
 
 @pytest.mark.parametrize("name", ["log", "sqrt", "reciprocal"])

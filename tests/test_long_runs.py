@@ -81,6 +81,11 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, damage):
 
 def test_a_killed_run_leaves_a_checkpoint(tmp_path):
     claim, path = laborious(30, n=4), tmp_path / "state"
+
+    def boxes_saved():
+        saved = Checkpoint(path, "").load(claim, False)
+        return saved[1].boxes if saved else 0
+
     script = (
         "import pickle, sys; from solvers.taylor import Taylor; from solvers.claim import Budget;"
         "Taylor(checkpoint=sys.argv[1]).decide(pickle.load(sys.stdin.buffer), Budget().at_most(60))"
@@ -88,12 +93,12 @@ def test_a_killed_run_leaves_a_checkpoint(tmp_path):
     with subprocess.Popen([sys.executable, "-c", script, path], stdin=subprocess.PIPE) as child:
         child.stdin.write(pickle.dumps(claim))
         child.stdin.close()
-        while child.poll() is None and not (path.exists() and path.stat().st_size > 2000):
+        while child.poll() is None and not (path.exists() and boxes_saved()):
             time.sleep(0.05)
         child.kill()
     assert child.returncode == -signal.SIGKILL
     _, tree = Checkpoint(path, "").load(claim, False)
-    assert tree.boxes > 0 and not tree.finished
+    assert len(tree.open()) > 0
 
 
 @pytest.fixture(scope="module")

@@ -39,8 +39,9 @@ class TaylorBounder:
         self._widths = roots.extent + TINY
         reach = np.maximum(-roots.low, roots.high).max(axis=0)
         planned, ridges = replace_shallow(planned, y, reach, space, settings.ridge_order)
-        self._runner, self.shallow = Runner(space, y, ridges), bool(ridges)
+        self._runner, self.shallow = Runner(space, y, ridges, settings.tighten), bool(ridges)
         self._plan(dict(zip(nodes, planned, strict=True)))
+        self.deep = self._runner.program.deep
         self.work = _work(planned, space) + sum(ridge.work for ridge in ridges.values())
         self.batch = int(np.clip(_BATCH_WORK / self.work, 192 if ridges else 32, 2048)) // 8 * 8
 

@@ -1,6 +1,5 @@
 """The open boxes of a problem's proofs, in one file, so that a killed run can go on."""
 
-import hashlib
 import io
 import zipfile
 from dataclasses import fields
@@ -14,7 +13,7 @@ from solvers.branch.tree import Tree
 from solvers.claim import Box, Claim
 from solvers.errors import InputError
 from solvers.files import write_whole
-from solvers.graph import Apply, flatten
+from solvers.graph import digest
 from solvers.taylor.settings import Settings
 
 FORMAT = "certify checkpoint 1"
@@ -53,18 +52,18 @@ class Checkpoint:
             pending = Boxes(*(entry[f"open.{name}"] for name in _BOX_FIELDS))
             tree.pending = [pending] if len(pending) else []
             tree.leaves = [Boxes(*(entry[f"leaves.{name}"] for name in _BOX_FIELDS))] if keep_leaves else None
-            order, ridge_order, tree.boxes = entry["counts"].tolist()
+            order, ridge_order, tighten, tree.boxes = entry["counts"].tolist()
             tree.margin = float(entry["margin"])
         except KeyError as error:
             raise InputError(f"{self._path}: this checkpoint lacks {error}. Delete it to start again.") from error
-        return Settings(order, ridge_order, frame), tree
+        return Settings(order, ridge_order, frame, bool(tighten)), tree
 
     def save(self, claim: Claim, settings: Settings, tree: Tree) -> None:
         """The caller holds the tree still."""
         if tree.given_up > sum(map(len, tree.stuck)):
             return  # some open boxes are forgotten, so this state is no place to go on from
         entry = {
-            "counts": np.array([settings.order, settings.ridge_order, tree.boxes]),
+            "counts": np.array([settings.order, settings.ridge_order, settings.tighten, tree.boxes]),
             "margin": np.array(tree.margin),
         }
         if frame := tree.frame:
@@ -89,12 +88,6 @@ class Checkpoint:
 
 
 def _digest(claim: Claim) -> str:
-    rows, outputs = flatten([claim.input, *claim.nodes()])
     shapes = [(one.relation, float(one.bound), len(one.needs)) for one in claim.alternatives]
-    digest = hashlib.sha256(repr((outputs, shapes)).encode())
-    for box in claim.regions:
-        digest.update(box.low.tobytes() + box.high.tobytes())
-    for node, args in rows:
-        digest.update(repr((node, args, node.function.name if isinstance(node, Apply) else "")).encode())
-        digest.update(b"".join(array.tobytes() for array in vars(node).values() if isinstance(array, np.ndarray)))
-    return digest.hexdigest() + "."
+    sides = [(box.low.tolist(), box.high.tolist()) for box in claim.regions]
+    return digest([claim.input, *claim.nodes()], shapes, sides) + "."

@@ -45,8 +45,10 @@ class Records:
 class Program:
     """`records(node)` plans what that node still needs. The sheet starts with the boxes' centres and half-widths."""
 
-    def __init__(self, space: Space, coordinates: Node) -> None:
-        self.space = space
+    def __init__(self, space: Space, coordinates: Node, tighten: bool = False) -> None:
+        """`tighten` spends a backward pass on each output of a network, so that what uses it sees a smaller error."""
+        self.space, self._tighten = space, tighten
+        self.deep = False  # whether there is such an output
         self.routine = Routine()
         self.sheet_rows = 2 * coordinates.size
         self.affine_records: list[np.ndarray] = []
@@ -184,7 +186,13 @@ class Program:
             _multiply(routine, size.T, offsets, arg.offsets, range(BLAME, BLAME + 1), accumulate=True)
             routine.add((backward.clear,), len(offsets), offsets)
 
-        return self._result(offsets, arg.degree, [arg], undo)
+        result = self._result(offsets, arg.degree, [arg], undo)
+        if arg.degree > 1 and len(offsets) <= self.space.variables < len(arg) / 2:
+            self.deep = True
+            for offset in offsets.tolist() if self._tighten else []:
+                ledger = self.ledger(replace(result, offsets=np.array([offset])))
+                self.routine.add((backward.tighten, space), offset, ledger)
+        return result
 
     def _elementwise(self, offsets: np.ndarray, degree: int, args: list[Records], multiplied: bool = False) -> Records:
         def undo(routine: Routine, ledger: int) -> None:

@@ -12,6 +12,7 @@ class Settings:
     order: int  # of the Taylor models
     ridge_order: int  # of shallow layers before they are cut to that order; zero treats them like any other layer
     frame: Frame | None = None  # turned coordinates
+    tighten: bool = False  # each network's outputs, by backward passes of their own
 
 
 def default_settings(variables: int) -> Settings:

@@ -72,6 +72,8 @@ class Tuner:
                 yield replace(settings, frame=frame)
             if settings.frame is None and (frame := principal_frame(self._claim)):
                 yield replace(settings, frame=frame)
+        if bounder.deep:
+            yield replace(settings, tighten=not settings.tighten)
         yield from higher
 
     def _try(self, settings: Settings, budget: Budget) -> Trial | None:

@@ -12,7 +12,7 @@ is for each unit of its RADIUS.
 from solvers.native.kernel import Kernel, Pointer
 from solvers.native.lanes import Lane, add_up, smaller
 from solvers.native.rounding import TINY, UP
-from solvers.taylor.kernels.model import ADJOINT, BLAME, ERROR, LOCAL, OTHER_SLOPE, RADIUS, SLOPE, TERMS
+from solvers.taylor.kernels.model import ADJOINT, BLAME, ERROR, LOCAL, OTHER_SLOPE, RADIUS, SLOPE, TERMS, Model, Space
 
 
 def seed(k: Kernel, variables: int) -> None:
@@ -78,6 +78,15 @@ def affine(k: Kernel, variables: int, source: bool) -> None:
         else:
             result[OTHER_SLOPE] = result[OTHER_SLOPE] + each / linear  # its weight in the metric of `frames`
     ledger.fill(0, [total[0] for total in sums])
+
+
+def tighten(k: Kernel, space: Space) -> None:
+    """Lowers a record's ERROR to its ledger's total. LOCAL keeps the allowance for adjoints that the old one gave."""
+    record, ledger = k.place(), k.place()
+    v = Model.load(record, space)
+    local = record[LOCAL] + v.error * (UP - 1)
+    v.error = smaller(ledger[0] * UP, v.error) + v.error * 0.0
+    v.store(record, space, local)
 
 
 def clear(k: Kernel) -> None:
