@@ -18,7 +18,7 @@ from solvers.taylor import Taylor
 
 OptionalPath: TypeAlias = str | os.PathLike[str] | None
 _PICTURE_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-_BRIEFLY = 0.5  # seconds for each step of a convergence proof that nobody asked for
+_BRIEFLY = 0.6  # processor seconds for each step of a convergence proof that nobody asked for
 _SECOND_PROOF_SECONDS = 60.0
 
 
@@ -77,7 +77,7 @@ class Evidence:
 def with_convergence(result: Result, budget: Budget, required: bool) -> Result:
     if result.verdict != "verified":
         return replace(result, _require_asymptotic=required)
-    outcome = prove_convergence(result._problem.loop, result.levels.c1, budget, math.inf if required else _BRIEFLY)
+    outcome = prove_convergence(result._problem.loop, result.levels, budget, math.inf if required else _BRIEFLY)
     return replace(result, asymptotic=outcome, seconds=result.seconds + outcome.seconds, _require_asymptotic=required)
 
 

@@ -86,15 +86,21 @@ def least_eigenvalue(low: Array, high: Array) -> Array:
     """For each pair [count, n, n], a lower bound on the eigenvalues of every symmetric M with low ≤ M ≤ high.
 
     M ⪰ M - BBᵀ for any B, and Gershgorin's theorem bounds the difference. B is chosen to make that bound tight.
+    The discs are those of the similar matrix W⁻¹ (M - BBᵀ) W, for a diagonal W that spares the smallest entries.
     """
     n, usable = low.shape[1], np.asarray((np.abs(low) + np.abs(high) < 1e100).all(axis=(1, 2)))
     low, high = (np.where(usable[:, None, None], side, 0.0) for side in (low, high))
-    values, vectors = np.linalg.eigh((low + high) / 2 - np.eye(n) * ((high - low) / 2).sum(axis=2, keepdims=True))
+    diagonal = np.diagonal(low, axis1=1, axis2=2)
+    diagonal = np.where((diagonal > 1e-30).all(axis=1, keepdims=True), diagonal, 1.0)
+    weights = np.exp2(np.round(-np.log2(diagonal - 0.75 * diagonal.min(axis=1, keepdims=True)) / 2))
+    ratios = weights[:, None, :] / weights[:, :, None]  # powers of two, so they add no rounding
+    radii = ((high - low) / 2 * ratios).sum(axis=2, keepdims=True)
+    values, vectors = np.linalg.eigh((low + high) / 2 - np.eye(n) * radii)
     factor = vectors * np.sqrt(values - values[:, :1])[:, None]
     square = factor @ factor.transpose(0, 2, 1)
     sizes = np.abs(factor) @ np.abs(factor).transpose(0, 2, 1) + np.maximum(-low, high)
-    rounding = sizes.sum(axis=2) * (4 * n + 8) * ULP + TINY
-    off_diagonal = (np.maximum(square - low, high - square) * (1 - np.eye(n))).sum(axis=2)
+    rounding = ((sizes * (4 * n + 8) * ULP + TINY) * ratios).sum(axis=2)
+    off_diagonal = (np.maximum(square - low, high - square) * (ratios - np.eye(n))).sum(axis=2)
     discs = np.diagonal(low - square, axis1=1, axis2=2) - off_diagonal - rounding
     return np.where(usable, discs.min(axis=1), -np.inf)
 

@@ -2,8 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,21 +10,22 @@ from certify.asymptotic.contraction import Contraction
 from certify.asymptotic.outcome import Asymptotic, NotProvedError
 from certify.asymptotic.proposal import Ellipsoid, Proposer
 from certify.conditions import ClosedLoop, decrease
-from solvers.claim import Budget, Claim, Inequality
+from certify.levels import Levels
+from solvers.claim import Box, Budget, Claim, Inequality
 from solvers.graph import affine, apply, total
 from solvers.taylor import Taylor
 
 _ATTEMPTS = 4
 
 
-def prove_convergence(loop: ClosedLoop, c1: float, budget: Budget, patience: float = math.inf) -> Asymptotic:
-    """Takes it that the four conditions are proved for c1. Each step may use `patience` seconds."""
+def prove_convergence(loop: ClosedLoop, levels: Levels, budget: Budget, patience: float = math.inf) -> Asymptotic:
+    """Takes it that the four conditions are proved at these levels. Each step may use `patience` processor seconds."""
     start = time.monotonic()
     try:
         if budget.spent:
             raise NotProvedError("time ran out")
         with np.errstate(all="ignore"):
-            outcome = _prove(loop, c1, budget, patience)
+            outcome = _Prover(_within_ball(loop, levels.eps), levels.c1, budget, patience).prove()
     except NotProvedError as error:
         outcome = Asymptotic("unknown", reason="interrupted" if budget.cancel.is_set() else str(error))
     except MemoryError:
@@ -35,46 +35,66 @@ def prove_convergence(loop: ClosedLoop, c1: float, budget: Budget, patience: flo
     return replace(outcome, seconds=time.monotonic() - start)
 
 
-def _prove(loop: ClosedLoop, c1: float, budget: Budget, patience: float) -> Asymptotic:
-    proposer, ceiling = Proposer(loop), c1
-    retries = _ATTEMPTS if patience == math.inf else 1
-    while True:
-        ellipsoid = _enclosing_ellipsoid(loop, proposer, ceiling, lambda: budget.at_most(patience))
-        _require_descent(loop, ellipsoid, c1, budget.at_most(patience))
-        contraction = Contraction(loop, ellipsoid)
-        try:
-            rate = contraction.rate(budget.at_most(patience))
-        except NotProvedError:
-            if not retries or budget.spent:
-                raise
-            retries, ceiling = retries - 1, proposer.bottom + (ellipsoid.level - proposer.bottom) / 16
-        else:
-            centre = tuple(ellipsoid.centre.tolist())
-            return Asymptotic("verified", centre, contraction.radius(rate), _rounded_down(rate))
+def _within_ball(loop: ClosedLoop, eps: float) -> ClosedLoop:
+    """By `inner`, {V ≤ c1} lies in the ball, so only a box around that need be looked at."""
+    low, high = np.nextafter(loop.equilibrium - eps, -np.inf), np.nextafter(loop.equilibrium + eps, np.inf)
+    return replace(loop, domain=Box(np.maximum(low, loop.domain.low), np.minimum(high, loop.domain.high)))
 
 
-def _require_descent(loop: ClosedLoop, ellipsoid: Ellipsoid, c1: float, budget: Budget) -> None:
-    """Trajectories are known to reach c1. If the ellipsoid's level is lower, V must fall all the way to it."""
-    if ellipsoid.level < c1:
-        answer = Taylor().decide(decrease(loop, ellipsoid.level, c1, None), budget)
-        if answer.status != "verified":
-            raise NotProvedError(
-                answer.reason or "V does not fall everywhere below c1, and the flow does not contract there"
-            )
+@dataclass(frozen=True)
+class _Ration(Budget):
+    """Also ends on the processor's clock, so that a brief try gets as far on a busy machine as on an idle one."""
+
+    processor_deadline: float = math.inf
+
+    @property
+    def seconds_left(self) -> float:
+        return max(0.0, min(super().seconds_left, self.processor_deadline - time.process_time()))
 
 
-def _enclosing_ellipsoid(
-    loop: ClosedLoop, proposer: Proposer, ceiling: float, allow: Callable[[], Budget]
-) -> Ellipsoid:
-    for _ in range(_ATTEMPTS):
-        ellipsoid = proposer.ellipsoid(ceiling)
-        answer = Taylor().decide(_encloses(loop, ellipsoid), allow())
-        if answer.status == "verified":
-            return ellipsoid
-        if answer.witness is None:
-            raise NotProvedError(answer.reason)
-        proposer.strays = np.vstack([proposer.strays, answer.witness])
-    raise NotProvedError("no ellipsoid was found that holds the inner set")
+class _Prover:
+    def __init__(self, loop: ClosedLoop, c1: float, budget: Budget, patience: float) -> None:
+        self._loop, self._c1, self._budget, self._patience = loop, c1, budget, patience
+        self._proposer = Proposer(loop)
+
+    def prove(self) -> Asymptotic:
+        ceiling, bottom = self._c1, self._proposer.bottom
+        retries = _ATTEMPTS if self._patience == math.inf else 1
+        while True:
+            ellipsoid = self._enclosing_ellipsoid(ceiling)
+            self._require_descent(ellipsoid.level)
+            contraction = Contraction(self._loop, ellipsoid)
+            try:
+                rate = contraction.rate(ration := self._ration())
+            except NotProvedError:
+                if not retries or ration.spent:
+                    raise
+                retries, ceiling = retries - 1, bottom + (ellipsoid.level - bottom) / 16
+            else:
+                centre = tuple(ellipsoid.centre.tolist())
+                return Asymptotic("verified", centre, contraction.radius(rate), _rounded_down(rate))
+
+    def _ration(self) -> Budget:
+        budget = self._budget
+        return _Ration(budget.deadline, budget.jobs, budget.cancel, None, time.process_time() + self._patience)
+
+    def _enclosing_ellipsoid(self, ceiling: float) -> Ellipsoid:
+        for _ in range(_ATTEMPTS):
+            ellipsoid = self._proposer.ellipsoid(ceiling)
+            answer = Taylor().decide(_encloses(self._loop, ellipsoid), self._ration())
+            if answer.status == "verified":
+                return ellipsoid
+            if answer.witness is None:
+                raise NotProvedError(answer.reason)
+            self._proposer.strays = np.vstack([self._proposer.strays, answer.witness])
+        raise NotProvedError("no ellipsoid was found that holds the inner set")
+
+    def _require_descent(self, level: float) -> None:
+        """Trajectories are known to reach c1. To reach a lower level, V must fall all the way to it."""
+        if level < self._c1:
+            answer = Taylor().decide(decrease(self._loop, level, self._c1, None), self._ration())
+            if answer.status != "verified":
+                raise NotProvedError(answer.reason or "inside the ball, neither V nor the flow's contraction shows it")
 
 
 def _encloses(loop: ClosedLoop, ellipsoid: Ellipsoid) -> Claim:

@@ -9,7 +9,7 @@ from solvers.graph import Array
 
 Polynomial = dict[tuple[int, ...], Any]
 _BISECTIONS = 14
-_SWEEPS = 12
+_GUESSES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +23,21 @@ def propose(goal: Polynomial, other: Polynomial | None, n: int) -> Hint | None:
     first, second = _quadratic(goal, n), _quadratic(other or {}, n)
     if not (np.abs(first) + np.abs(second) < 1e100).all() or max(first[n, n], second[n, n]) <= 0:
         return None
+    corner = np.append(-np.sign(first[n, :n]), 1.0)
+    if max(corner @ first @ corner, corner @ second @ corner) <= 0:
+        return None
     scale = np.abs(first).sum() / (np.abs(second).sum() or np.inf)
     low, high = 0.0, 1.0
     for _ in range(_BISECTIONS if other else 1):  # the least value of a blend is concave in its weights
         share = (low + high) / 2
         multiplier = scale * share / (1 - share)
-        least, point, squares = _minimum(first + multiplier * second)
+        least, point, convex = _minimum(first + multiplier * second)
         if least > 0:
-            return Hint(float(multiplier), squares)
+            values, vectors = np.linalg.eigh(convex)
+            roots = (vectors * np.sqrt(np.maximum(values, 0))).T
+            return Hint(float(multiplier), np.column_stack([roots, -roots @ point[:n]]))
+        if max(point @ first @ point, point @ second @ point) <= 0:
+            break
         low, high = (share, high) if point @ (scale * second - first) @ point > 0 else (low, share)
     return None
 
@@ -62,18 +69,24 @@ def _quadratic(goal: Polynomial, n: int) -> Array:
 
 
 def _minimum(form: Array) -> tuple[float, Array, Array]:
-    """A lower bound on the cube, a point near the minimum, and the squares that leave a plane touching there."""
+    """A lower bound on the cube, a point near the minimum, and the convex part to take out as squares."""
     values, vectors = np.linalg.eigh(form[:-1, :-1])
     shift = np.abs((vectors * np.minimum(values, 0)) @ vectors.T).sum(axis=1)  # tᵢ² ≤ 1 pays for making it convex
     convex, slope = form[:-1, :-1] + np.diag(shift), form[-1, :-1]
-    point = np.clip(np.linalg.lstsq(convex, -slope)[0], -1, 1)
-    for _ in range(_SWEEPS):
-        before = point.copy()
-        for i, row in enumerate(convex):
-            point[i] = min(1.0, max(-1.0, point[i] - float(row @ point + slope[i]) / max(float(row[i]), 1e-150)))
-        if np.abs(point - before).max() < 1e-3:
-            break
+    point = _lowest_point(convex + np.eye(len(slope)) * (1e-10 * np.abs(form).max() + 1e-200), slope)
     least = form[-1, -1] - shift.sum() - point @ convex @ point - 2 * np.abs(convex @ point + slope).sum()
-    values, vectors = np.linalg.eigh(convex)
-    roots = (vectors * np.sqrt(np.maximum(values, 0))).T
-    return float(least), np.append(point, 1.0), np.column_stack([roots, -roots @ point])
+    return float(least), np.append(point, 1.0), convex
+
+
+def _lowest_point(convex: Array, slope: Array) -> Array:
+    """Of tᵀ convex t + 2 slope·t on the cube, by guessing again and again which coordinates are at a face."""
+    diagonal, identity = np.diag(convex), np.eye(len(slope))
+    target = -slope / diagonal
+    for _ in range(_GUESSES):
+        faces = np.trunc(np.clip(target, -1, 1))
+        held = faces != 0
+        point = np.linalg.solve(np.where(held[:, None], identity, convex), np.where(held, faces, -slope))
+        target = point - (convex @ point + slope) / diagonal
+        if (np.trunc(np.clip(target, -1, 1)) == faces).all():
+            break
+    return np.asarray(np.clip(point, -1, 1))
