@@ -112,12 +112,23 @@ def test_function_at_extreme_points(name):
 
 
 @pytest.mark.parametrize("name", [name for name, function in FUNCTIONS.items() if function.smooth])
-def test_shallow_layer_and_its_gradient(name):
+def test_shallow_layer(name):
     random, x = np.random.default_rng(2), variable(2)
     shift = 40.0 if name in ("log", "sqrt", "reciprocal") else 0.0
     hidden = apply(name, affine(random.normal(size=(8, 2)), x, random.normal(size=8) + shift))
     low, high = boxes(random, 40, 2, scales=(-4, 0.5))
     assert_encloses(affine(random.normal(size=(2, 8)), hidden), x, low, high, 2, ridge_order=6)
+
+
+@pytest.mark.parametrize("name", ["tanh", "sigmoid", "softplus", "sin", "erf"])
+@pytest.mark.parametrize("order", [3, 7])
+def test_a_shallow_value_shares_its_sums_with_its_gradient(name, order):
+    random, x = np.random.default_rng(7), variable(2)
+    weight = random.normal(size=(8, 2)) * [[1e5], [30], *[[1]] * 6]
+    value = affine(random.normal(size=8) / np.abs(weight).sum(axis=1), apply(name, affine(weight, x, 0.1)), 0.5)
+    both = concat([value, gradient(value, x)])
+    assert len(replace_shallow([both], x, np.ones(2), Space(2, 2), order)[1]) == 1
+    assert_encloses(both, x, *boxes(random, 80, 2, scales=(-6, 0.5)), 2, ridge_order=order)
 
 
 @pytest.mark.parametrize(("order", "ridge_order"), [(0, 0), (3, 0), (2, 6), (3, 8)])

@@ -16,6 +16,7 @@ class Series:
 
     terms: list[Real]
     error: Real
+    tail: Real = 0.0  # at least this much of the error shrinks as |z - centre|ᵖ⁺¹, for the last term p
 
 
 class Function(ABC):
@@ -53,9 +54,11 @@ def lagrange(terms: list[Real], sizes: list[Real], next_term: Real, radius: Lane
     Term k was computed to within (k + 1) slack sizes[k] + TINY, which adds that much times radiusᵏ.
     """
     error = next_term * (1 + (len(terms) + 1) * slack) + TINY
+    tail = next_term
     for k in reversed(range(len(terms))):
+        tail = tail * radius
         error = error * radius + (sizes[k] * ((k + 1) * slack) + TINY)
-    return Series(terms, error)
+    return Series(terms, error, tail)
 
 
 def rising(f: Callable[[Lane], Lane], low: Lane, high: Lane, absolute: float = TINY) -> tuple[Lane, Lane]:

@@ -18,6 +18,7 @@ from solvers.taylor.tuning import Tuner
 
 _ALONE_SECONDS = 0.02  # most proofs are over before more threads could help
 _LOCAL_SECONDS = 0.5  # and these before a cluster could
+_SURVEY_BOXES = 1000  # about what the smallest survey costs
 _TUNING_SHARE = 0.2
 
 
@@ -90,7 +91,7 @@ class _Pilot:
 
     def _retune(self) -> None:
         run, budget = self.run, self.run.budget
-        if run.tree.given_up:
+        if run.tree.given_up or self._dropped + run.tree.boxes < _SURVEY_BOXES:
             return
         tuner = Tuner(run.claim, self._bounder, self._width, budget, patience=2 + time.monotonic() - self._began)
         if tuner.start is None or not run.active:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from math import factorial, prod
 
 import numpy as np
@@ -31,6 +32,7 @@ class Layer:
     weight: Array
     bias: Array
     doubt: Array
+    integral: Function | None = None  # a function whose derivative this one is
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,7 @@ def _powers(space: Space, first: Array, values: Array) -> Array:
     tables = _tables(space)
     result = np.empty((space.terms, values.shape[1]))
     result[0] = first
-    for start, stop in zip(tables.starts[1:], tables.starts[2:], strict=False):
+    for start, stop in pairwise(tables.starts[1:]):
         np.multiply(result[tables.parents[start:stop]], values[tables.lasts[start:stop]], out=result[start:stop])
     return result
 
@@ -89,33 +91,36 @@ def _powers(space: Space, first: Array, values: Array) -> Array:
 class Ridge:
     """Models of mixing @ layer. With `gradient`, mixing is one row s, and output i is Σₘ sₘ wₘᵢ fₘ.
 
-    Those outputs share most of their sums, since wᵢ wᵅ is again a monomial. `mixing` may carry two roundings.
+    Those outputs share most of their sums, since wᵢ wᵅ is again a monomial. If the layer has an integral F, the same
+    sums give one more output, Σₘ sₘ Fₘ. `mixing` may carry two roundings.
     """
 
     def __init__(self, layer: Layer, mixing: Array, gradient: bool, space: Space, order: int) -> None:
         n, self._neurons = space.variables, len(layer.bias)
-        self._space, self._full = space, Space(n, order)
+        self._space, self._order, self._full = space, order, Space(n, order + gradient)
         mixing = np.where(np.abs(mixing) < 2.0**-200, 0.0, mixing)
         sizes = np.abs(mixing) + 2.0**-140  # γ times this covers what was flushed
-        if gradient:
-            self._full_starts = _tables(Space(n, order + 1)).starts[1:]
-            self._table = _powers(Space(n, order + 1), mixing[0], layer.weight.T)
-            self._index, sizes = _raised(self._full), sizes * np.abs(layer.weight.T)
-        else:
-            self._full_starts = [start * len(mixing) for start in _tables(self._full).starts]
-            powers = [_powers(self._full, row, layer.weight.T) for row in mixing]
-            self._table = np.stack(powers, axis=1).reshape(-1, self._neurons)
-            self._index = np.arange(len(self._table)).reshape(-1, len(mixing)).T
-        self.outputs = len(sizes)
-        self._error_weights = np.vstack([sizes, sizes.sum(axis=0) * np.abs(layer.weight.T)])
-        self._folding, costs = _folding(space, order)
+        self._table = np.stack([_powers(self._full, row, layer.weight.T) for row in mixing], axis=1)
+        self._table = self._table.reshape(-1, self._neurons)
+        self._starts = [start * len(mixing) for start in _tables(self._full).starts[gradient:]]
+        self._index = _raised(Space(n, order)) if gradient else np.arange(len(self._table)).reshape(-1, len(mixing)).T
+        self._error_weights = _with_pulls(sizes * np.abs(layer.weight.T) if gradient else sizes, layer)
+        self._integral_weights = _with_pulls(sizes, layer) if layer.integral else None
+        self.outputs = len(self._index) + bool(layer.integral)
+
         exponents = _tables(self._full).exponents
+        self._degrees = np.maximum(exponents.sum(axis=0), 1)
+        self._folding, costs = _folding(space, order)
+        costs = np.concatenate([costs, np.ones(self._full.terms - len(costs))])
         rounding = 16 * ROUND + self._folding.shape[1] * 16 * ULP  # of the folding, whose columns sum to at most 16
-        self._costs = np.vstack([costs + rounding, costs * exponents / np.maximum(exponents.sum(axis=0), 1)])
+        self._costs = np.vstack([costs + rounding, costs * exponents / self._degrees])
         self._routine = Routine()
-        neurons = np.column_stack([layer.weight, layer.bias, layer.doubt])
-        gamma = (self._neurons + 2 * order + 16) * ULP
-        self._routine.add((ridge.series, n, layer.function.name, order), self._neurons, neurons, gamma)
+        self._routine.add(
+            (ridge.series, n, layer.function.name, order, layer.integral and layer.integral.name),
+            self._neurons,
+            np.column_stack([layer.weight, layer.bias, layer.doubt]),
+            (self._neurons + 2 * order + 16) * ULP,
+        )
 
     @property
     def work(self) -> int:
@@ -124,27 +129,39 @@ class Ridge:
 
     def fill(self, boxes: Array, out: Array) -> None:
         """From rows of centres and half-widths, writes the rows that `transfer.load` reads."""
-        n, order, count = self._space.variables, self._full.degree, boxes.shape[1]
-        sheet = np.empty((2 * n + (order + 2) * self._neurons, count))
+        n, count, half = self._space.variables, boxes.shape[1], boxes[self._space.variables :]
+        sheet = np.empty((2 * n + (self._order + (2 if self._integral_weights is None else 4)) * self._neurons, count))
         sheet[: 2 * n] = boxes
         self._routine.run(aligned_rows(1), sheet, turns=self._neurons)
-        series = sheet[2 * n :].reshape(order + 2, self._neurons, count)
+        series = sheet[2 * n :].reshape(-1, self._neurons, count)
         sums = np.empty((len(self._table), count))
-        for k, (start, stop) in enumerate(zip(self._full_starts, self._full_starts[1:], strict=False)):
+        for k, (start, stop) in enumerate(pairwise(self._starts)):
             np.matmul(self._table[start:stop], series[k], out=sums[start:stop])
-        scales = _powers(self._full, np.ones(count), boxes[n:])
+        scales = _powers(self._full, np.ones(count), half)
         scales *= _tables(self._full).multinomials[:, None]
-        errors = self._error_weights @ series[-1]
-        pulls = errors[self.outputs :] * boxes[n:]
-        pulls /= pulls.sum(axis=0) + TINY
+        outputs = out.reshape(self.outputs, -1, count)
+        errors = self._error_weights @ series[self._order + 1]
+        for index, error, rows in zip(self._index, errors, outputs, strict=False):
+            self._cut(sums[index], scales, error, errors[-n:] * half, rows)
+        if self._integral_weights is not None:
+            sums[0] = self._table[0] @ series[-2]
+            sums /= self._degrees[:, None]
+            errors = self._integral_weights @ series[-1]
+            self._cut(sums, scales, errors[0], errors[1:] * half, outputs[-1])
+
+    def _cut(self, sums: Array, scales: Array, error: Array, pulls: Array, rows: Array) -> None:
+        """One output, brought down to the order of the other models. It overwrites `sums`."""
         terms = self._space.terms
-        for j, rows in enumerate(out.reshape(self.outputs, -1, count)):
-            coefficients = sums[self._index[j]]
-            coefficients *= scales
-            np.matmul(self._folding, coefficients[: self._folding.shape[1]], out=rows[:terms])
-            np.matmul(self._costs, np.abs(coefficients, out=coefficients), out=rows[terms:])
-            rows[terms] = (rows[terms] + errors[j]) * UP + TINY
-            rows[terms + 1 :] = (rows[terms + 1 :] + pulls * errors[j]) / rows[terms]
+        sums *= scales[: len(sums)]
+        np.matmul(self._folding, sums[: self._folding.shape[1]], out=rows[:terms])
+        np.matmul(self._costs[:, : len(sums)], np.abs(sums, out=sums), out=rows[terms:])
+        rows[terms] = (rows[terms] + error) * UP + TINY
+        rows[terms + 1 :] = (rows[terms + 1 :] + pulls * (error / (pulls.sum(axis=0) + TINY))) / rows[terms]
+
+
+def _with_pulls(sizes: Array, layer: Layer) -> Array:
+    """The weights of the neurons' errors in each output, and then in the blame on each axis."""
+    return np.vstack([sizes, sizes.sum(axis=0) * np.abs(layer.weight.T)])
 
 
 def flush(weight: Array, reach: Array) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Finds the shallow layers of a graph, and replaces them with nodes that a `Ridge` supplies."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,14 @@ class Shallow:
     activation: Apply
     factors: Array
 
+    def is_integral_of(self, other: "Shallow") -> bool:
+        """Whether this is Σ s F(z), and the other is built on s F'(z)."""
+        z = self.activation.args[0]
+        slope = self.activation.function.derivative(z, self.activation)
+        same = isinstance(slope, Apply) and slope.function is other.activation.function
+        weights = self.node.weight * self.factors
+        return same and slope.args == other.activation.args and np.array_equal(weights, other.factors[None])
+
 
 def find_shallow(outputs: Sequence[Node], y: Input) -> list[Shallow]:
     degrees: dict[Node, int] = {}
@@ -62,27 +70,35 @@ def replace_shallow(
     """Equal outputs for |y| ≤ reach, and the ridges that supply their new leaves."""
     ridges: dict[Node, Ridge] = {}
     replacements: dict[Node, Node] = {}
-    for shallow in find_shallow(outputs, y) if order and reach.max() < _FARTHEST else []:
-        node, (layer, sizes) = shallow.node, _layer(shallow.activation, y, reach)
-        mixing = _as_gradient(node.weight, layer.weight) if node.size > 1 and np.isfinite(sizes).all() else None
-        if mixing is None:
-            leaf = variable(node.size)
-            ridges[leaf] = Ridge(layer, node.weight * shallow.factors, False, space, order)
-            replacements[node] = leaf + node.bias if node.bias.any() else leaf
+    found = find_shallow(outputs, y) if order and reach.max() < _FARTHEST else []
+    for shallow in sorted(found, key=lambda one: -one.node.size):  # gradients first: they may bring the value along
+        if shallow.node in replacements:
+            continue
+        node, layer = shallow.node, _layer(shallow.activation, y, reach)
+        gradient = _as_gradient(shallow, layer, y, reach) if node.size > 1 else None
+        if gradient is None:
+            ridge = Ridge(layer, node.weight * shallow.factors, False, space, order)
+            leaf = variable(ridge.outputs)
+            replacements[node] = _plus_bias(leaf, node)
         else:
-            leaf = variable(y.size)
-            ridges[leaf] = Ridge(layer, shallow.factors[None], True, space, order)
-            missed = _mismatch(node.weight, mixing, layer.weight) @ (np.abs(shallow.factors) * sizes) * UP + TINY
+            value = next((one for one in found if one.is_integral_of(shallow)), None)
+            layer = replace(layer, integral=value.activation.function) if value else layer
+            ridge = Ridge(layer, shallow.factors[None], True, space, order)
+            leaf = variable(ridge.outputs)
             unknown = apply("step", constant(0.0)) - 0.5  # anything in [-½, ½]
-            replacements[node] = affine(np.column_stack([mixing, 2 * missed]), concat([leaf, unknown]), node.bias)
+            replacements[node] = affine(gradient, concat([leaf[: y.size], unknown]), node.bias)
+            if value:
+                replacements[value.node] = _plus_bias(leaf[-1], value.node)
+        ridges[leaf] = ridge
     return substitute(outputs, replacements), ridges
 
 
-def _layer(activation: Apply, y: Input, reach: Array) -> tuple[Layer, Array]:
-    """The layer, and a bound on each neuron's size.
+def _plus_bias(leaf: Node, node: Affine) -> Node:
+    return leaf + node.bias if node.bias.any() else leaf
 
-    Both are read off first-order Taylor models on a box about zero, whose sides are powers of two.
-    """
+
+def _layer(activation: Apply, y: Input, reach: Array) -> Layer:
+    """Reads the affine map off its first-order Taylor model, on a box about zero whose sides are powers of two."""
     n = y.size
     half = np.exp2(np.ceil(np.log2(np.maximum(reach, 1e-9))) + 1)
     program = Program(Space(n, 1), y)
@@ -93,19 +109,22 @@ def _layer(activation: Apply, y: Input, reach: Array) -> tuple[Layer, Array]:
     weight, flushed = flush(terms[:, 1:] / half, half)
     rounding = np.abs(terms).sum(axis=1) * (n + 2) * ULP
     doubt = (workspace[rows + ERROR, 0] + flushed + rounding) * UP + TINY
-    ((low, high),) = intervals([activation], y)(-half[None], half[None])
-    return Layer(activation.function, weight, terms[:, 0], doubt), np.maximum(-low[0], high[0])
+    return Layer(activation.function, weight, terms[:, 0], doubt)
 
 
-def _as_gradient(weight: Array, first: Array) -> Array | None:
-    """A small matrix C with weight ≈ C firstᵀ, as when the node is the gradient of a shallow network."""
-    if not (np.isfinite(first).all() and np.isfinite(weight).all()):
+def _as_gradient(shallow: Shallow, layer: Layer, y: Input, reach: Array) -> Array | None:
+    """If the node's weight is nearly C Wᵀ for the layer's W: the small matrix C, and a last column for the difference.
+
+    That column is at least 2 |weight - C Wᵀ| |factors f|.
+    """
+    weight, first = shallow.node.weight, layer.weight.T
+    ((low, high),) = intervals([shallow.activation], y)(-reach[None], reach[None])
+    if not all(np.isfinite(array).all() for array in (weight, first, low, high)):
         return None
-    mixing = np.asarray(np.linalg.lstsq(first, weight.T)[0].T, dtype=np.float64)
-    return mixing if (np.abs(weight - mixing @ first.T) <= 1e-13 * np.abs(weight).max(axis=0)).all() else None
-
-
-def _mismatch(weight: Array, mixing: Array, first: Array) -> Array:
-    """At least |weight - C firstᵀ|."""
-    rounding = (np.abs(mixing) @ np.abs(first.T)) * (first.shape[1] + 2) * ULP
-    return np.asarray((np.abs(weight - mixing @ first.T) + rounding) * UP + TINY)
+    mixing = np.linalg.lstsq(first.T, weight.T)[0].T
+    difference = np.abs(weight - mixing @ first)
+    if not (difference <= 1e-13 * np.abs(weight).max(axis=0)).all():
+        return None
+    difference += np.abs(mixing) @ np.abs(first) * (y.size + 2) * ULP + TINY
+    missed = difference @ (np.abs(shallow.factors) * np.maximum(-low[0], high[0]) + TINY) * UP
+    return np.column_stack([mixing, 2 * missed])
