@@ -102,6 +102,11 @@ def test_open_boxes_are_drawn(riccati):
     assert box.get_bbox().bounds == (0, 0.25, 0.125, 0.25)
 
 
+def test_where_the_flow_is_undefined_is_shown():
+    system = plant(x="-x*sqrt(x + 0.5)", y="-y")
+    assert "undefined" in legend(draw(certify.check(bowl(system), system, c2=0.1)))
+
+
 def test_one_state_is_drawn_as_curves():
     system = plant(x="-x")
     assert b"d(x)/dt" in picture(certify.check(bowl(system), system), "svg")

@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 from certify.gate.running import Outcome
 
 _ERRORS = ("crashed", "bad input")
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\ud800-\udfff]")
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -73,11 +74,15 @@ def step_summary(outcomes: Sequence[Outcome]) -> str:
 
 
 def _line(text: str) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return _CONTROLS.sub(_spelled, text)
 
 
 def _xml(text: str) -> str:
-    return _NOT_XML.sub(lambda match: ascii(match[0])[1:-1], text)
+    return _NOT_XML.sub(_spelled, text)
+
+
+def _spelled(match: re.Match[str]) -> str:
+    return ascii(match[0])[1:-1]
 
 
 def _data(text: str) -> str:

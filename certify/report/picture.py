@@ -20,7 +20,7 @@ from solvers.files import write_whole
 from solvers.graph import Array
 
 _INK, _FLOW, _OUTER, _INNER, _BAD, _OPEN = "#1c2733", "#8b98a5", "#1f6fb2", "#0b3d66", "#d1242f", "#c77700"
-_OUTER_FILL, _INNER_FILL, _BAD_FILL = "#dcecf9", "#9cc7ec", "#f6b3b7"
+_OUTER_FILL, _INNER_FILL, _BAD_FILL, _UNDEFINED_FILL = "#dcecf9", "#9cc7ec", "#f6b3b7", "#e3e1dc"
 _BALL: dict[str, Any] = {"color": _INK, "linestyle": (0, (4, 3)), "linewidth": 1.1}
 _STREAM: dict[str, Any] = {
     "color": _FLOW,
@@ -80,6 +80,8 @@ def _draw_plane(axes: Axes, result: Result, plane: Slice, legend: Legend) -> Non
         if _shade(axes, plane, level - plane.value, fill):
             axes.contour(across, up, plane.value, [level], colors=line, linewidths=1.5, linestyles="solid", zorder=3)
             legend[f"V ≤ {name} = {level:.4g}"] = Patch(facecolor=fill, edgecolor=line)
+    if _shade(axes, plane, np.isnan(plane.value + plane.rate) - 0.5, _UNDEFINED_FILL):
+        legend["undefined"] = Patch(facecolor=_UNDEFINED_FILL)
     band = (levels.c1 <= plane.value) & (plane.value <= levels.c2)
     failing = plane.rate + (result._request.mu or 0.0)
     if (band & (failing > 0)).any():
