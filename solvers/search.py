@@ -89,14 +89,15 @@ class Lookout:
         if self.witness is None and not budget.spent:
             found = counterexamples(self.claim, 64, self._searches, effort, starts)
             self._searches += 1
-            if len(found):
-                self.examine(found)
+            self.examine(found)
 
     def examine(self, points: Array) -> None:
         from solvers.witness import breaks  # it needs the engine, which needs this module
 
-        points = landscape(self.claim).inside(points)[0]
-        for point in points[breaks(self.claim, points)]:
+        land = landscape(self.claim)
+        points = land.inside(points)[0]
+        points = points[(land.slack(points) <= 0).all(axis=1)]
+        for point in points[breaks(self.claim, points)] if len(points) else ():
             if self.witness is None and any(region.contains(point) for region in self.claim.regions):
                 self.witness = point
 

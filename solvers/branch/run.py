@@ -15,6 +15,7 @@ from solvers.graph import Array
 from solvers.search import Lookout
 
 _SUSPECTS = 16
+_LOOK_SHARE = 0.02  # of the time goes to trying them
 _GRACE = 0.5  # seconds to go on looking for a counterexample, once a proof is out of reach
 
 
@@ -46,7 +47,7 @@ class Run:
         self.lock = threading.Condition()  # guards the tree, and its pairing with the bounder
         self.chores = [Chore(self._search, 0.03, 0.04)]
         self._effort = 1
-        self._next_look = 0.0
+        self._next_look = time.monotonic() + 0.01
         self._give_up_at = math.inf
         self._failure: BaseException | None = None
 
@@ -112,11 +113,9 @@ class Run:
             self._look(tree.frame.to_states(suspects) if tree.frame else suspects)
 
     def _look(self, suspects: Array) -> None:
-        """About 3% of the time; but the first look includes planning, and must not put off the second for long."""
         start, self._next_look = time.monotonic(), math.inf
         self.lookout.examine(suspects)
-        took = time.monotonic() - start
-        self._next_look = start + min(30 * took, 0.05 + 10 * took)
+        self._next_look = start + (time.monotonic() - start) / _LOOK_SHARE
 
     def _search(self) -> None:
         self.lookout.search(self.budget, self._effort)

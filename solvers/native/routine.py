@@ -47,12 +47,12 @@ class Routine:
         function(block, workspace.ctypes.data, packets if turns is None else turns)
 
     def _block(self, *arguments: Argument) -> int:
-        return self._word(np.array([self._word(argument) for argument in arguments], dtype=np.int64))
+        return self._word(np.array([a if type(a) is int else self._word(a) for a in arguments], dtype=np.int64))
 
     def _word(self, argument: Argument) -> int:
         if isinstance(argument, np.ndarray):
             self._alive.append(np.ascontiguousarray(argument, np.float64 if argument.dtype.kind == "f" else np.int64))
-            return int(self._alive[-1].ctypes.data)
+            return int(self._alive[-1].__array_interface__["data"][0])
         return int(struct.unpack("q", struct.pack("d", argument))[0] if isinstance(argument, float) else argument)
 
 
