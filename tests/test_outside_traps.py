@@ -182,3 +182,9 @@ def test_lirpa_bounds_a_square_and_a_tanh_slope_correctly(lirpa):
         points = ends @ [[share], [1 - share]]
         values = np.hstack([evaluate(Graph(x, term), points) for term in terms])
         assert np.all((low - 1e-9 <= values) & (values <= high + 1e-9))
+
+
+def test_dreal_leaves_no_file_in_the_working_folder(dreal_executable, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert decide(dreal_executable, claim(x, -1, 1, (x, ">", 0.5))).status == "refuted"
+    assert not list(tmp_path.iterdir())

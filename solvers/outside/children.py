@@ -82,10 +82,11 @@ def _text(file: IO[bytes]) -> str:
 def run(command: Sequence[str], text: str, budget: Budget) -> str:
     """What the command prints when it is given the text. Raises `NoAnswerError` unless it exits with 0 in time."""
     check_time(budget)
-    with tempfile.TemporaryFile() as source, tempfile.TemporaryFile() as output:
+    # dReal 3 writes `output.model` where it runs, so that must not be the user's folder.
+    with tempfile.TemporaryFile() as source, tempfile.TemporaryFile() as output, tempfile.TemporaryDirectory() as cwd:
         source.write(text.encode())
         source.seek(0)
-        child = Child(command, stdin=source, stdout=output)
+        child = Child(command, stdin=source, stdout=output, cwd=cwd)
         try:
             if child.wait(budget):
                 raise child.failure()

@@ -1,5 +1,6 @@
 """dReal, through its Python package where that imports, and through an executable otherwise."""
 
+import os
 import re
 import shutil
 from importlib.util import find_spec
@@ -114,4 +115,4 @@ class DReal:
         path = shutil.which(named)
         if path is None:
             raise UnavailableError(f"CERTIFY_DREAL names {named}, which is not an executable file. {_INSTALL}")
-        return path
+        return os.path.abspath(path)
