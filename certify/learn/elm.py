@@ -17,7 +17,9 @@ _WIDTHS = {1: 50, 2: 100, 3: 400, 4: 800}
 _SPREADS = {1: 0.7, 2: 0.4, 3: 0.25}
 _WIDER = 1.6  # each spread that is tried, over the last
 _TIGHT = 1e-6  # a misfit at which no other spread is tried
-_LEAST_RIDGE = 1e-10  # relative to a column. Without it β can reach 1e11, and its rounding drowns V and any proof.
+# There is always a ridge, or β can reach 1e11 and its rounding drowns V and any proof. Relative to a column it is a
+# thousandth of the last misfit, which keeps β modest and costs the fit little, within these bounds.
+_SLIGHT_RIDGE = (1e-13, 1e-10)
 _PINNED = 1e2  # the weight of ∇V(x*) = 0, relative to all other equations together
 
 
@@ -110,7 +112,7 @@ class Elm:
         rows[:, -1] = -equation.cost * weights
         column = np.sqrt(np.einsum("ij,ij->", rows[:, :-1], rows[:, :-1]) / width)
         matrix[:pins, :-1] = features.pins * (_PINNED * column / (np.sqrt(np.mean(features.pins**2)) or 1.0))
-        ridge = np.hypot(_LEAST_RIDGE * column, np.sqrt(self._ridge * count))
+        ridge = np.hypot(np.clip(1e-3 * self._misfit, *_SLIGHT_RIDGE) * column, np.sqrt(self._ridge * count))
         np.fill_diagonal(matrix[pins + count :], ridge or 1.0)
         size = np.linalg.norm(rows[:, -1])
         # QR of [A | b], since the normal equations would lose half the digits. Its last pivot is the residual's norm.

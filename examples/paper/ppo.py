@@ -23,7 +23,7 @@ def main() -> None:
     except ModuleNotFoundError as error:
         sys.exit(f'This example needs {error.name}. Run `pip install ".[rl]"` in the checkout of certify.')
 
-    print(f"PPO's budget is {args.steps:,} steps of {STEP} s on each system, with one seed and no tuning for it.\n")
+    print(f"PPO's budget is {args.steps:,} steps of {STEP} s on each system, with one seed and the same settings.\n")
     header("system", "controller", "training seconds", "at rest, of 100", "lost", "mean cost")
     panels = {}
     for name in args.systems:

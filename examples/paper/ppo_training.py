@@ -16,7 +16,7 @@ from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, maximum, minimum, variable
 
 STEP = 0.02  # seconds for which an action is held
-EPISODE = 200  # steps
+EPISODE = 125  # steps
 COPIES = 32
 WALL = 10  # half-widths of the domain. A state stops there and goes on paying, so that failing early gains nothing.
 
@@ -28,6 +28,7 @@ class Plants(VecEnv):
         self.problem = Problem(system)
         self.authority = np.abs(lqr(system).gain) @ self.problem.half_width
         self.random = np.random.default_rng(0)
+        self.typical_cost = self.problem.at(self.problem.uniform(1000, self.random)).state_cost.mean()
         super().__init__(COPIES, Box(-WALL, WALL, (len(system.states),)), Box(-1, 1, (len(system.inputs),)))
 
     def observe(self) -> Array:
@@ -48,10 +49,11 @@ class Plants(VecEnv):
         )
         ahead = self.states + STEP * evaluate(problem.system.dynamics, halfway)
         self.states = np.clip(ahead, problem.rest - WALL * problem.half_width, problem.rest + WALL * problem.half_width)
+        reward = -np.log1p(here.cost(self.effort) / self.typical_cost)  # or the failed episodes drown all the others
         self.clock += 1
         over = self.clock == EPISODE
         notes = [{"terminal_observation": last, "TimeLimit.truncated": True} if over else {} for last in self.observe()]
-        return self.reset() if over else self.observe(), -STEP * here.cost(self.effort), np.full(COPIES, over), notes
+        return self.reset() if over else self.observe(), reward, np.full(COPIES, over), notes
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -72,7 +74,7 @@ class Plants(VecEnv):
 def train_ppo(system: System, steps: int) -> Graph:
     """The trained policy's mean action, as a function from the state to the input."""
     plants = Plants(system)
-    options = {"n_steps": 64, "batch_size": 256, "policy_kwargs": {"log_std_init": -1.5}, "seed": 0, "device": "cpu"}
+    options = {"n_steps": 64, "batch_size": 256, "policy_kwargs": {"log_std_init": -2.0}, "seed": 0, "device": "cpu"}
     policy = PPO("MlpPolicy", VecNormalize(plants, norm_obs=False), **options).learn(steps).policy
     actor = adapters.load(nn.Sequential(*policy.mlp_extractor.policy_net, policy.action_net), inputs=len(system.states))
     x = variable(len(system.states))

@@ -1,7 +1,7 @@
 """An ELM-PI model of the pendulum that looks converged and is refuted, beside a wider one that verifies.
 
 Whether a narrow model works depends on its random weights, so this trains many as the paper does (weights of spread 1,
-two points a neuron) and shows the refuted one that fits best.
+two points a neuron) and shows the one that fits best among those that are refuted and miss rest in simulation.
 """
 
 import sys
@@ -12,14 +12,20 @@ from matplotlib.figure import Figure
 from reporting import header, parser_with_pictures, row, save
 
 import certify
+from certify.learn import Trained
 from certify.loop import control_law
-from certify.simulation import sample_starts, simulate
+from certify.simulation import Trajectories, sample_starts, simulate
 
 DRAWS = 40
 
 
-def train(width: int, seed: int) -> certify.Trained:
+def train(width: int, seed: int) -> Trained:
     return certify.train("elm", "pendulum", width=width, spread=1.0, points=2 * width, seed=seed)
+
+
+def fly(model: Trained) -> Trajectories:
+    system = model.system
+    return simulate(system, control_law(system, model.to_graph(), None), sample_starts(system), tolerance=1e-3)
 
 
 def main() -> None:
@@ -32,21 +38,22 @@ def main() -> None:
     print(f"Of {DRAWS} draws, {len(narrow)} give a model, and {len(refuted)} of those are refuted.\n")
     if not refuted:
         sys.exit("There is none to show.")
-    models = [min(refuted, key=lambda model: model.history[-1].residual), train(100, 0)]
+    models = [min(refuted, key=lambda model: (fly(model).at_rest.all(), model.history[-1].residual)), train(100, 0)]
     results = [certify.check(model, model.system) for model in models]
 
     figure = Figure(figsize=(9, 7), layout="constrained")
     theta, omega = np.meshgrid(np.linspace(-1, 1, 101), np.linspace(-1, 1, 101))
     header("width", "seed", "last change of policy", "training residual", "verdict", "at rest, of 100")
     for column, (model, result) in enumerate(zip(models, results, strict=True)):
-        system, last, width = model.system, model.history[-1], model.settings["width"]
-        runs = simulate(system, control_law(system, model.to_graph(), None), sample_starts(system))
+        runs, last, width = fly(model), model.history[-1], model.settings["width"]
         row(width, model.settings["seed"], last.change, last.residual, result.verdict, runs.at_rest.sum())
         axes = figure.add_subplot(2, 2, column + 1, title=f"V with {width} neurons: {result.verdict}")
         axes.contourf(theta, omega, model.value(np.column_stack([theta.ravel(), omega.ravel()])).reshape(101, 101), 20)
-        axes.set(xlabel="theta", ylabel="omega")
-        axes = figure.add_subplot(2, 2, column + 3, xlabel="time", ylabel="theta", ylim=(-1.5, 1.5))
-        axes.plot(runs.times, runs.states[:, :30, 0], color="tab:blue", linewidth=0.7)
+        axes.set(xlabel="theta", ylabel="omega", xticks=[-1, 0, 1], yticks=[-1, 0, 1])
+        axes = figure.add_subplot(
+            2, 2, column + 3, xlabel="time", ylabel="distance from rest", yscale="log", ylim=(1e-5, 10)
+        )
+        axes.plot(runs.times, np.linalg.norm(runs.states[:, :30], axis=2), color="tab:blue", linewidth=0.7)
     print(f"\n{results[0]}")
     save(figure, args.pictures / "refuted.png")
 

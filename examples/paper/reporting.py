@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-import certify
+from certify.learn import Trained
 from certify.simulation import Trajectories
 from certify.trajectory_plot import draw_costs, save_figure
 
@@ -43,7 +43,7 @@ def cost_figure(panels: Mapping[str, Mapping[str, Trajectories]], scale: str = "
     return figure
 
 
-def synthetic_error(model: certify.Trained) -> float:
+def synthetic_error(model: Trained) -> float:
     """The largest error against Σ(x² + x⁴) on fresh points."""
     points = np.random.default_rng(2024).uniform(-1, 1, (20_000, len(model.system.states)))
     return float(np.abs(model.value(points) - (points**2 + points**4).sum(axis=1)).max())
