@@ -11,6 +11,9 @@ __version__ = "0.1.0"
 _HOMES = {
     "check": "certify.checking",
     "assert_verified": "certify.gate.assertion",
+    "train": "certify.learn",
+    "retrain": "certify.repair.retraining",
+    "simulate": "certify.simulating",
     "Result": "certify.result",
     "Asymptotic": "certify.asymptotic",
     "Condition": "certify.result",
@@ -28,9 +31,12 @@ if TYPE_CHECKING:
     from certify.asymptotic import Asymptotic as Asymptotic
     from certify.checking import check as check
     from certify.gate.assertion import assert_verified as assert_verified
+    from certify.learn import train as train
     from certify.levels import Levels as Levels
+    from certify.repair.retraining import retrain as retrain
     from certify.result import Condition as Condition
     from certify.result import Result as Result
+    from certify.simulating import simulate as simulate
     from certify.system import System as System
     from certify.systems import load_system as load_system
     from solvers.errors import InputError as InputError

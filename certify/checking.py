@@ -2,19 +2,25 @@
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
 from certify.arguments import make_budget
+from certify.commands.common import require_writable
 from certify.evidence import Evidence, Wanted
 from certify.levels import Request
-from certify.pipeline import verify
+from certify.pipeline import Watcher, verify
 from certify.problem import Problem, load_problem
+from certify.repair.advice import with_advice
+from certify.repair.names import require_file, unverified
 from certify.result import Result
 from certify.system import System
+from certify.systems import load_system
 from solvers.chain import Chain
+from solvers.claim import Budget
 from solvers.errors import InputError
+from solvers.graph import Graph, total, variable
 from solvers.taylor import Taylor
 
 
@@ -40,6 +46,82 @@ class Solving:
         return chain
 
 
+@dataclass(frozen=True)
+class Subject:
+    """What is checked, as the user gave it. With no `value`, one is found for the controller."""
+
+    value: Any
+    system: str | os.PathLike[str] | System
+    controller: Any = None
+    output: str | None = None
+    controller_output: str | None = None
+    value_out: str | os.PathLike[str] | None = None
+
+
+class Checking:
+    """One check. Making it loads the models and refuses bad input, before any long work."""
+
+    def __init__(self, subject: Subject, solving: Solving, wanted: Wanted, json: str | None = None) -> None:
+        self._subject, self._solving, self._wanted = subject, solving, wanted
+        _require_consistent(subject, solving, wanted)
+        system = load_system(subject.system)
+        value = _stand_in(system) if subject.value is None else subject.value
+        self._problem = load_problem(value, system, subject.controller, subject.output, subject.controller_output)
+        self.warnings = self._problem.warnings
+        early = replace(wanted, certificate=None) if subject.value is None else wanted  # V has no file yet
+        self._evidence = Evidence(early, self._problem, subject.system, solving.solver)
+        outputs: list[Any] = [json, solving.checkpoint, *wanted.paths]
+        if subject.value_out is not None:
+            outputs += [subject.value_out, unverified(Path(subject.value_out))]
+        inputs: list[Any] = [path for model in self._problem.models for path in model.files]
+        require_writable(outputs, inputs if isinstance(subject.system, System) else [*inputs, subject.system])
+        self._chain = solving.chain(self._problem)
+
+    def run(self, request: Request, budget: Budget, watch: Watcher | None = None) -> Result:
+        subject, problem = self._subject, self._problem
+
+        def prove(candidate: Problem, allowed: Budget) -> Result:
+            return verify(candidate, request, self._chain, allowed, watch)
+
+        if subject.value is None and problem.controller is not None:
+            from certify.repair.alone import Alone  # it loads scipy
+
+            value_out = None if subject.value_out is None else Path(subject.value_out)
+            result = Alone(problem.system, problem.controller, problem.loop, prove, value_out).check(request, budget)
+            self._evidence = Evidence(self._wanted, result._problem, subject.system, self._solving.solver)
+            return self._evidence.complete(result, budget)
+        return with_advice(self._evidence.complete(prove(problem, budget), budget), subject.system, budget)
+
+    def write(self, result: Result) -> list[str]:
+        """Writes the certificate, the report and the plot, and returns warnings about them."""
+        return self._evidence.write(result)
+
+
+def _stand_in(system: System) -> Graph:
+    """A V to close the loop with, until one is found."""
+    x = variable(len(system.states))
+    return Graph(x, total(x * x))
+
+
+def _require_consistent(subject: Subject, solving: Solving, wanted: Wanted) -> None:
+    if subject.controller_output is not None and subject.controller is None:
+        raise InputError("--controller-output names an output of a separate controller. Give --controller too.")
+    if subject.value is not None:
+        if subject.value_out is not None:
+            raise InputError("--value-out saves the V that is found for a controller alone. Leave it out, or VALUE.")
+        return
+    if subject.controller is None:
+        raise InputError("there is nothing to check. Give a value function, or --controller to have one found.")
+    if subject.output is not None:
+        raise InputError("--output names an output of VALUE, and there is none. Use --controller-output.")
+    if solving.checkpoint is not None:
+        raise InputError("--checkpoint belongs to one V. Save one with --value-out, then check that file.")
+    if wanted.certificate is not None and subject.value_out is None:
+        raise InputError(f"{wanted.certificate}: a certificate names the file of V. Add --value-out to save it.")
+    if subject.value_out is not None:
+        require_file(Path(subject.value_out))
+
+
 def check(
     value: Any,
     system: str | os.PathLike[str] | System,
@@ -55,6 +137,7 @@ def check(
     jobs: int | None = None,
     output: str | None = None,
     controller_output: str | None = None,
+    value_out: str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     require_asymptotic: bool = False,
@@ -65,14 +148,15 @@ def check(
     """Proves or refutes the level-set Lyapunov conditions of `value` on `system`.
 
     `value` and `controller` are each the path of an ONNX file, an `onnx.ModelProto`, a `torch.nn.Module`, a
-    `Polynomial` or an `Elm`. `system` is a built-in's name, the path of a system file, or a `System`. Each keyword
-    means what the flag of that name does in `certify check`. Bad input raises `InputError`.
+    `Polynomial` or an `Elm`. `system` is a built-in's name, the path of a system file, or a `System`. If `value` is
+    None, one is found for `controller`. Each keyword means what the flag of that name does in `certify check`. Bad
+    input raises `InputError`.
     """
     request, budget = Request(c1, c2, eps, mu), make_budget(timeout, jobs)
-    problem = load_problem(value, system, controller, output, controller_output)
-    evidence = Evidence(Wanted(certificate, report, plot, require_asymptotic), problem, system, solver)
-    chain = Solving(solver, cross_check, checkpoint, scheduler, keep_cover=certificate is not None).chain(problem)
-    result = evidence.complete(verify(problem, request, chain, budget), budget)
-    for warning in evidence.write(result):
+    subject = Subject(value, system, controller, output, controller_output, value_out)
+    solving = Solving(solver, cross_check, checkpoint, scheduler, keep_cover=certificate is not None)
+    checking = Checking(subject, solving, Wanted(certificate, report, plot, require_asymptotic))
+    result = checking.run(request, budget)
+    for warning in checking.write(result):
         warnings.warn(warning, stacklevel=2)
     return result

@@ -61,6 +61,16 @@ class Condition:
 
 
 @dataclass(frozen=True, eq=False)
+class Notes:
+    """What is said beside the verdict: the advice after a refutation, or how V was found. None of it is proof."""
+
+    paragraphs: tuple[str, ...] = ()
+    data: dict[str, Any] = field(default_factory=dict)  # further keys of the JSON
+    ending: str = ""  # a command to type, which must not be wrapped
+    explains_refutation: bool = False  # in place of the usual advice, which is for the author of a V
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     """The outcome of a check. It is true only when verified, and prints as the command's summary."""
 
@@ -71,6 +81,7 @@ class Result:
     _request: Request = field(repr=False)
     asymptotic: Asymptotic | None = None  # tried once the four conditions are proved
     _require_asymptotic: bool = field(default=False, repr=False)
+    _notes: Notes = field(default=Notes(), repr=False)
 
     @property
     def verdict(self) -> Status:
@@ -111,6 +122,7 @@ class Result:
             "value": problem.value.name,
             "controller": problem.controller.name if problem.controller else None,
             "warnings": self.warnings,
+            **self._notes.data,
             "version": JSON_VERSION,
             "certify": __version__,
         }

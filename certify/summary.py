@@ -14,8 +14,8 @@ _WIDTH = 100
 
 
 def summarise(result: Result) -> str:
-    paragraphs = [_wrapped(paragraph) for paragraph in explain(result)]
-    return "\n\n".join([headline(result), "\n".join(_table(result)), *paragraphs])
+    paragraphs = [wrapped(paragraph) for paragraph in explain(result)]
+    return "\n\n".join([headline(result), "\n".join(_table(result)), *paragraphs, result._notes.ending]).rstrip()
 
 
 def headline(result: Result) -> str:
@@ -34,8 +34,10 @@ def explain(result: Result) -> Iterator[str]:
     if result.verdict == "verified":
         yield from _guarantee(result)
     elif result.verdict == "refuted":
-        yield from (_failure(result, name) for name in conditions if conditions[name].status == "refuted")
-        yield "A refutation is about this V and these levels: the controller may still be stable."
+        if not result._notes.explains_refutation:
+            yield from (_failure(result, name) for name in conditions if conditions[name].status == "refuted")
+        if not result._notes.paragraphs:
+            yield "A refutation is about this V and these levels: the controller may still be stable."
     elif result.asymptotic is not None:
         yield (
             f"The four conditions hold, but convergence is required, and it is not proved: {result.asymptotic.reason}. "
@@ -43,6 +45,7 @@ def explain(result: Result) -> Iterator[str]:
         )
     else:
         yield from _open_questions(result)
+    yield from result._notes.paragraphs
 
 
 def statement(result: Result, name: str) -> str:
@@ -71,7 +74,7 @@ def _table(result: Result) -> Iterator[str]:
         explained_below = condition.solver if result.verdict == condition.status == "unknown" else None
         for attempt in condition.attempts:
             if attempt.status == "unknown" and attempt.solver != explained_below:
-                yield _wrapped(f"{attempt.solver} did not decide ({attempt.seconds:.2f} s): {attempt.reason}", " " * 14)
+                yield wrapped(f"{attempt.solver} did not decide ({attempt.seconds:.2f} s): {attempt.reason}", " " * 14)
     if (outcome := result.asymptotic) is not None:
         credit = f"taylor, {outcome.seconds:.2f} s" + ("" if result._require_asymptotic else ", optional")
         yield f"  {'asymptotic':12}{outcome.status:10}{statement(result, 'asymptotic'):36}{credit}"
@@ -182,7 +185,7 @@ def _open_questions(result: Result) -> Iterator[str]:
     )
 
 
-def _wrapped(text: str, indent: str = "") -> str:
+def wrapped(text: str, indent: str = "") -> str:
     """Lines never break inside "name = value"."""
     glued = text.replace(" = ", "\0=\0").replace(" <= ", "\0<=\0")
     lines = textwrap.wrap(glued, _WIDTH - len(indent), break_long_words=False, break_on_hyphens=False)

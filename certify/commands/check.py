@@ -5,21 +5,25 @@ import math
 from pathlib import Path
 
 from certify.arguments import make_budget
-from certify.checking import Solving
+from certify.checking import Checking, Solving, Subject
 from certify.commands import common
-from certify.evidence import Evidence, Wanted
+from certify.evidence import Wanted
 from certify.levels import Request
-from certify.pipeline import verify
-from certify.problem import load_problem
 from certify.result import Result
 from certify.terminal import cancel_on_interrupt, progress_bar
 from solvers.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("value", metavar="VALUE", help="the value function V, as an ONNX file")
+    parser.add_argument(
+        "value",
+        nargs="?",
+        metavar="VALUE",
+        help="the value function V, as an ONNX file (default: find one for --controller)",
+    )
     common.add_system(parser)
     common.add_controller(parser)
+    parser.add_argument("--value-out", metavar="FILE.onnx", help="save the V that is found for a controller alone")
     common.add_json(parser)
     common.add_budget(parser)
     common.add_levels(parser)
@@ -45,24 +49,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     request, budget = Request(**common.levels(args)), make_budget(args.timeout, args.jobs)
-    if args.controller_output is not None and args.controller is None:
-        raise InputError("--controller-output names an output of a separate controller. Give --controller too.")
+    subject = Subject(args.value, args.system, args.controller, args.output, args.controller_output, args.value_out)
+    solving = Solving(args.solver, args.cross_check, args.checkpoint, args.scheduler, args.certificate is not None)
+    wanted = Wanted(args.certificate, args.report, args.plot, args.require_asymptotic)
     with cancel_on_interrupt(budget.cancel):
-        problem = load_problem(args.value, args.system, args.controller, args.output, args.controller_output)
-        inputs = [args.system, *(path for model in problem.models for path in model.files)]
-        wanted = Wanted(args.certificate, args.report, args.plot, args.require_asymptotic)
-        evidence = Evidence(wanted, problem, args.system, args.solver)
-        common.require_writable([args.json, args.checkpoint, *wanted.paths], inputs)
-        keep_cover = args.certificate is not None
-        chain = Solving(args.solver, args.cross_check, args.checkpoint, args.scheduler, keep_cover).chain(problem)
+        checking = Checking(subject, solving, wanted, args.json)
         if args.export_smt2 is not None:
             _make_folder(args.export_smt2)
-        common.warn(problem.warnings)
+        common.warn(checking.warnings)
         with progress_bar() as watch:
-            result = evidence.complete(verify(problem, request, chain, budget, watch), budget)
+            result = checking.run(request, budget, watch)
         common.write_json(args, result.to_json())
         common.say(args, str(result))
-    common.warn(evidence.write(result))
+    common.warn(checking.write(result))
     if args.export_smt2 is not None:
         _export(result, args)
     return common.EXIT_CODES[result.verdict]

@@ -10,7 +10,7 @@ from certify.problem import load_problem
 from certify.repair.outcome import round_line
 from certify.repair.retraining import DEFAULT_TIMEOUT, Job, Repair, require_sensible
 from certify.repair.store import Files
-from certify.terminal import cancel_on_interrupt
+from certify.terminal import cancel_on_interrupt, progress_bar
 from solvers.errors import InputError
 
 
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
         problem = load_problem(args.value, args.system, args.controller, args.output, args.controller_output)
         require_sensible(job, problem, [args.system], args.json)
         common.warn(problem.warnings)
-        outcome = Repair(problem, job, budget).run(lambda one: common.say(args, round_line(one)))
+        outcome = Repair(problem, job, budget, progress_bar).run(lambda one: common.say(args, round_line(one)))
         common.write_json(args, outcome.to_json())
         common.say(args, f"\n{outcome}")
     return common.EXIT_CODES[outcome.verdict]

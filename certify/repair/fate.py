@@ -14,8 +14,8 @@ from solvers.graph import Array
 Outcome = Literal["converges", "diverges", "undecided"]
 _TIME_CONSTANTS = 30
 _STIFFEST = 1e6  # the slowest mode that is waited for, against the fastest
-_TOLERANCE = 3e-3
-_TIMES = np.linspace(0, 1, 33)
+_TOLERANCE = 1e-2
+_TIMES = np.linspace(0, 1, 96)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,6 @@ def follow(loop: ClosedLoop, starts: Array, eps: float, budget: Budget, evaluati
         return np.hstack([flow(values[:, :-1] + loop.equilibrium)[0], np.zeros((len(values), 1))])
 
     offsets = np.pad(starts - loop.equilibrium, ((0, 0), (0, 1)))
-    distances = np.linalg.norm(offsets, axis=1)
     span = _TIME_CONSTANTS / slowest / 4
     for stretch in range(5):  # in stretches, so that a cycle is recognised before the work runs out
         try:
@@ -58,11 +57,10 @@ def follow(loop: ClosedLoop, starts: Array, eps: float, budget: Budget, evaluati
             break
         if np.isnan(path[-1]).any():
             return Fate("diverges")
-        offsets, earlier = path[-1], distances
-        distances = np.linalg.norm(path[len(path) // 2 :], axis=2).max(axis=0)
-        worst = distances.argmax()
+        *_, earlier, distances = (part.max(axis=0) for part in np.array_split(np.linalg.norm(path, axis=2), 3))
+        offsets, worst = path[-1], distances.argmax()
         end = offsets[worst, :-1] + loop.equilibrium
-        if distances[worst] < eps and (distances <= 1.05 * earlier + 1e-3 * eps).all():
+        if max(distances[worst], earlier.max()) < eps and (distances <= 1.05 * earlier + 1e-3 * eps).all():
             return Fate("converges", end)
         if stretch and distances[worst] >= max(eps, 0.97 * earlier[worst]):
             return Fate("diverges", end)

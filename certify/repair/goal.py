@@ -39,6 +39,8 @@ class Tactics:
     bottom: float  # V at the centre
     evaluates: bool  # whether V is fitted to the cost to go (PINN-PI), or else held near its present values
     fresh: bool = True  # whether V has yet to be fitted, so that no policy can be improved from it
+    reshape: bool = False  # whether V is to take the outline's shape first
+    gain: float = 1.0  # V over the cost to go; above one where a given c2 would not fit otherwise
     volume: float = 0.0  # the share of the domain that the region must keep
     pressure: float = 3.0  # the weight of a condition that fails at a point; zero trains without the conditions
     margin: float = 0.15  # the share of the running cost by which V must fall

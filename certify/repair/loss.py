@@ -117,20 +117,28 @@ class Slope:
 
 @dataclass(frozen=True, eq=False)
 class Falling:
-    """dV/dt ≤ -margin in the closed loop as it would be deployed."""
+    """dV/dt ≤ -margin in the closed loop as it would be deployed, or else the point lies outside the region.
+
+    The nearer of the two counts: beyond the basin of attraction, only the second can be had.
+    """
 
     points: Array
     margin: Array
     weight: Array
+    outside: Height
     hinge = True
 
-    def residuals(self, at: Snapshot) -> Array:
+    def _rising(self, at: Snapshot) -> Array:
         return self.weight * (at.plant.rate(*at.state(self.points)) + self.margin)
 
+    def residuals(self, at: Snapshot) -> Array:
+        return np.fmin(self._rising(at), self.outside.residuals(at))
+
     def rows(self, at: Snapshot, chosen: np.ndarray) -> Array:
-        points, weight = self.points[chosen], self.weight[chosen, None]
+        falls = (self._rising(at) < self.outside.residuals(at))[chosen]
+        points, weight = self.points[chosen], (self.weight[chosen] * falls)[:, None]
         by_slope, by_output = at.plant.sensitivity(*at.state(points))
-        rows = at.value_rows(points, np.zeros(len(points)), by_slope * weight)
+        rows = at.value_rows(points, self.outside.weight[chosen] * ~falls, by_slope * weight)
         return rows + at.controller_rows(points, by_output * weight)
 
 

@@ -1,7 +1,7 @@
 """Levenberg-Marquardt. At these sizes it needs tens of steps where Adam needs tens of thousands."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
@@ -9,8 +9,16 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from solvers.claim import Budget
 from solvers.graph import Array
 
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-11, 1e5
-_WORTHWHILE = 0.02  # of the loss: two steps in a row that gain less end the fit
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-9, 1e8
+_LINEAR = 1e-4  # of the damping, for a last layer: the residuals are nearly linear in it
+_WORTHWHILE = 0.02  # of the loss: two steps that gain less end the fit
+
+
+class Layer(NamedTuple):
+    """One of the arrays that the weights fill."""
+
+    size: int
+    last: bool
 
 
 class LeastSquares(Protocol):
@@ -21,10 +29,11 @@ class LeastSquares(Protocol):
 
 
 class Marquardt:
-    """Remembers its damping from one fit to the next. `layers` are the sizes of the arrays that the weights fill."""
+    """Remembers its damping from one fit to the next."""
 
-    def __init__(self, layers: Sequence[int]) -> None:
-        self._layer = np.repeat(np.arange(len(layers)), layers)
+    def __init__(self, layers: Sequence[Layer]) -> None:
+        self._layer = np.repeat(np.arange(len(layers)), [layer.size for layer in layers])
+        self._caution = np.array([_LINEAR if layer.last else 1.0 for layer in layers])[self._layer]
         self._damping = _FIRST_DAMPING
         self.steps = 0
 
@@ -34,8 +43,10 @@ class Marquardt:
             if budget.spent or slow == 2:
                 break
             self.steps += 1
+            damping = self._damping
             weights, gain = self._step(loss, weights, budget)
-            slow = slow + 1 if gain < _WORTHWHILE else 0
+            bolder = gain > 0 and self._damping < damping  # a short step says little while the steps still grow
+            slow = 0 if gain >= _WORTHWHILE else slow + (not bolder)
         return weights
 
     def _step(self, loss: LeastSquares, weights: Array, budget: Budget) -> tuple[Array, float]:
@@ -44,6 +55,7 @@ class Marquardt:
         # Marquardt's scaling suits weights of any size. Its layer's mean keeps an idle neuron from leaping.
         own = normal.diagonal()
         scaling = own + (np.bincount(self._layer, own) / np.bincount(self._layer))[self._layer] + 1e-9 * own.mean()
+        scaling *= self._caution
         while self._damping < _MOST_DAMPING and not budget.spent:
             try:
                 factor = cho_factor(normal + np.diag(self._damping * scaling), overwrite_a=True, check_finite=False)

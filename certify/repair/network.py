@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from certify.repair.marquardt import Layer
 from solvers.differentiate import dependants, gradient
 from solvers.evaluate import Evaluator
 from solvers.functions.base import Function
 from solvers.graph import Affine, Apply, Array, Concat, Constant, Graph, Node, Product, Select, Sum, variable, walk
 
-MOST_WEIGHTS = 1300  # a step costs the square of this for each point, so the largest layers of a big model stay fixed
+MOST_WEIGHTS = 700  # a step costs the square of this for each point, so the largest layers of a big model stay fixed
 _LAST_LAYER = 4000  # which is trained even when it is larger than that
 _STRUCTURAL = (0.0, 0.5, 1.0)  # sums, signs and selections are written with these, and nobody learned them
 
@@ -30,15 +31,16 @@ class Network:
     def __init__(self, graph: Graph) -> None:
         self._source, self._order = graph, walk([graph.output])
         self._slots: dict[Node, list[_Slot]] = {}
+        self.layers: list[Layer] = []
         arrays, self.size = [np.zeros(0)], 0
         for node, field in _learned(graph, self._order):
             array = getattr(node, field).ravel()
             if self.size + array.size <= (MOST_WEIGHTS if self.size else _LAST_LAYER):
                 self._slots.setdefault(node, []).append(_Slot(node, field, slice(self.size, self.size + array.size)))
+                self.layers.append(Layer(array.size, last=node.size == graph.output.size))
                 arrays.append(array)
                 self.size += array.size
         self.weights = np.concatenate(arrays)
-        self.layers = [len(array) for array in arrays[1:]]
 
     def graph(self, weights: Array) -> Graph:
         return Graph(self._source.input, self._copies(weights)[self._source.output])
@@ -79,7 +81,7 @@ class Network:
 
 
 def _learned(graph: Graph, order: list[Node]) -> Iterator[tuple[Node, str]]:
-    """The arrays that look learned, from the output back. Clips and scales after the last layer are limits: they stay."""
+    """The arrays that look learned, from the output back. A clip or a scale after the last layer is a limit."""
     varying = dependants(order, graph.input)
     layers = [node for node in order if isinstance(node, Affine) and node in varying and _looks_learned(node.weight)]
     for layer in reversed(layers):

@@ -7,10 +7,9 @@ from typing import Any
 
 from certify import __version__
 from certify.repair.rounds import Round
-from certify.repair.standing import ALLOWED_COST, KEPT_VOLUME
+from certify.repair.standing import ALLOWED_COST
 from certify.result import Result
-from certify.summary import _wrapped as wrapped
-from certify.summary import percent
+from certify.summary import percent, wrapped
 from certify.textfile import json_ready
 from solvers.claim import Status
 
@@ -87,7 +86,7 @@ class Retrained:
         if added := self.rounds[-1].neurons_added:
             yield f"Its own weights were not enough, so V has gained {added} tanh neurons and a quadratic term."
         if count:
-            yield f"REPAIRED ({effort}), keeping at least {KEPT_VOLUME:.0%} of the region. Wrote {files}."
+            yield f"REPAIRED ({effort}). Wrote {files}."
         else:
             yield f"The model verifies as it is. Wrote it to {files} with its weights unchanged."
 

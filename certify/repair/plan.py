@@ -10,7 +10,7 @@ from certify.learn.linear import linearise, lqr, lyapunov, quadratic
 from certify.levels import Request, default_eps
 from certify.repair.fate import secant_jacobian
 from certify.repair.goal import Goal, Tactics, law_of
-from certify.repair.lesson import outline_level, resembles_cost_to_go
+from certify.repair.lesson import Lesson, outline_level
 from certify.repair.loss import Models
 from certify.repair.region import cast_rays
 from certify.repair.rest import Rest
@@ -85,7 +85,10 @@ def plan_repair(goal: Goal, models: Models, seen: Survey, certified: float) -> P
     at = Trainer(goal, models).snapshot(models)
     tactics = Tactics(float(at.values(goal.centre[None])[0]), evaluates=True, volume=volume)
     derived = models.controller is None and not goal.frozen
-    tactics.evaluates = derived or resembles_cost_to_go(goal, tactics, seen, at)
+    lesson = Lesson(goal, tactics, seen, at, 128, goal.seed)
+    resembles = not lesson.outlined and lesson.resembles_cost_to_go(at)
+    tactics.evaluates = derived or lesson.outlined or resembles or goal.guide is not None
+    tactics.reshape = goal.guide is not None and not resembles
     tactics.bottom = _bottom(goal, models, tactics)
     return Plan(goal, tactics, Baseline(course, own, volume))
 

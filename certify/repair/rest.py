@@ -32,9 +32,13 @@ def locate_rest(loop: ClosedLoop, eps: float, budget: Budget) -> Rest:
     starts = [loop.equilibrium] if fate.end is None else [loop.equilibrium, fate.end]
     points = [point for start in starts if (point := _newton(flow, start, half)) is not None]
     for point in points:
-        if decay_rate(secant_jacobian(flow, point, 1e-5 * half)) > 0:
+        if loop.domain.contains(point) and _attracts(flow, point, half):
             return Rest(point, True, fate)
-    return Rest(points[0] if points else None, False, fate)
+    return Rest(points[0], _attracts(flow, points[0], half), fate) if points else Rest(None, False, fate)
+
+
+def _attracts(flow: Evaluator, point: Array, half: Array) -> bool:
+    return decay_rate(secant_jacobian(flow, point, 1e-5 * half)) > 0
 
 
 def _newton(flow: Evaluator, point: Array, half: Array) -> Array | None:

@@ -4,21 +4,22 @@ import hashlib
 import os
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from threadpoolctl import threadpool_limits
-
 from certify.arguments import make_budget
 from certify.checking import Solving
 from certify.commands.common import require_writable
+from certify.coverage import covered_share
 from certify.learn.limits import require_whole
 from certify.levels import Request, default_eps
 from certify.pipeline import GRACE_SECONDS, Watcher, verify
 from certify.problem import Problem, load_problem
-from certify.repair.goal import Pool, law_of
+from certify.repair.goal import Goal, Pool, law_of
 from certify.repair.loss import Models
+from certify.repair.names import require_file
 from certify.repair.outcome import Retrained, Standing
 from certify.repair.plan import Plan, fixed_goal, free_goal, plan_repair
 from certify.repair.rest import controller_fault, locate_rest, plant_fault
@@ -30,6 +31,7 @@ from certify.system import System
 from solvers.claim import Budget
 from solvers.errors import InputError
 
+Bar = Callable[[], AbstractContextManager[Watcher | None]]  # shows how far one proof is
 DEFAULT_TIMEOUT = 600.0
 _PATIENCE = 20  # rounds without a better candidate
 _BEFORE_SHARE = 0.1  # of the time, at most, goes to finding the volume that the model certifies as it is
@@ -93,16 +95,15 @@ def require_sensible(job: Job, problem: Problem, inputs: list[Any], json: str | 
     if files.controller is not None and not problem.system.inputs:
         raise InputError(f"{problem.system.name}: it has no inputs, so no controller. Leave out --controller-out.")
     for path in files.paths:
-        if str(path) == "-" or not path.name or (path.exists() and not path.is_file()):
-            raise InputError(f"{path}: the model is read back for its check, so it must go to a file. Name one.")
+        require_file(path)
     read = [*inputs, *(path for model in problem.models for path in model.files)]
     require_writable([*files.paths, *files.unverified.paths, files.state, json], read)
     Solving(job.solver).chain(problem)
 
 
 class Repair:
-    def __init__(self, problem: Problem, job: Job, budget: Budget, watch: Watcher | None = None) -> None:
-        self._problem, self._job, self._budget, self._watch = problem, job, budget, watch
+    def __init__(self, problem: Problem, job: Job, budget: Budget, bar: Bar = nullcontext) -> None:
+        self._problem, self._job, self._budget, self._bar = problem, job, budget, bar
         self._began = time.monotonic()
         self._models = Models(problem.value.graph, problem.controller.graph if problem.controller else None)
         about = (problem.fingerprint(), problem.system.text, job.request, job.freeze_controller, job.seed)
@@ -112,9 +113,10 @@ class Repair:
         job, problem = self._job, self._problem
         resumed = load_state(job.files.state, self._identity, problem.loop.x.size) if job.resume else None
         # The baseline must not depend on how much time is left, or a late start would lower the bar.
-        seen = survey(problem.loop, job.request, Pool(), 0, Budget())
+        goal, obstacle = self._goal()
+        seen = survey(goal, self._models, Pool(), 0, Budget())
         certified = resumed[1] if resumed else self._certified(seen)
-        plan, obstacle = self._plan(seen, certified)
+        plan = plan_repair(goal, self._models, seen, certified)
         progress = resumed[0] if resumed else Progress(self._models, plan.tactics, self._models)
 
         def after_round(one: Round) -> None:
@@ -123,8 +125,7 @@ class Repair:
                 show(one)
 
         loop = Loop(plan, self._models, self._prove, after_round)
-        with threadpool_limits(self._budget.jobs):
-            result = loop.run(progress, self._budget, 0 if obstacle else _PATIENCE)
+        result = loop.run(progress, self._budget, 0 if obstacle else _PATIENCE)
         if result is not None:
             files, result = job.files, self._deliver(progress.models, result)
             certified = certified if len(progress.rounds) > 1 else result.coverage or 0.0
@@ -138,15 +139,17 @@ class Repair:
 
     def _certified(self, seen: Survey) -> float:
         """The share of the domain that the model certifies as it is, with c2 lowered as far as that takes."""
-        if seen.clean or seen.ceiling is None:
-            return 0.0  # with no counterexample in sight, the whole claimed region is to be kept
+        if seen.ceiling is None:
+            return 0.0
         budget = self._budget.at_most(_BEFORE_SHARE * self._budget.seconds_left)
         request = replace(self._job.request, c2="max")
         result = verify(self._problem, request, Solving("taylor").chain(self._problem), budget)
-        return (result.coverage or 0.0) if result.levels.c2 <= seen.levels.c2 else 0.0
+        if result and result.levels.c2 > seen.ceiling:  # no more was asked for
+            return covered_share(seen.loop, seen.ceiling) or 0.0
+        return result.coverage or 0.0
 
-    def _plan(self, seen: Survey, certified: float) -> tuple[Plan, str | None]:
-        """The plan, and what makes it hopeless, if anything does."""
+    def _goal(self) -> tuple[Goal, str | None]:
+        """The goal, and what makes it hopeless, if anything does."""
         system, loop, request = self._problem.system, self._problem.loop, self._job.request
         eps = request.eps or default_eps(loop)
         frozen, obstacle = self._job.freeze_controller or not system.inputs, plant_fault(system)
@@ -157,12 +160,13 @@ class Repair:
             remedy = " Retrain the controller too: give --controller-out in place of --freeze-controller."
             obstacle = fault and (obstacle or fault + remedy * bool(system.inputs))
             goal = fixed_goal(system, loop, request, rest) if frozen else goal
-        return plan_repair(replace(goal, seed=self._job.seed), self._models, seen, certified), obstacle
+        return replace(goal, seed=self._job.seed), obstacle
 
     def _prove(self, models: Models, budget: Budget) -> Result:
         """The check of the models as written to files and read back."""
         problem = self._job.files.unverified.write(models, self._problem)
-        return verify(problem, self._job.request, Solving(self._job.solver).chain(problem), budget, self._watch)
+        with self._bar() as watch:
+            return verify(problem, self._job.request, Solving(self._job.solver).chain(problem), budget, watch)
 
     def _deliver(self, models: Models, result: Result) -> Result:
         files, proved = self._job.files, result._problem
@@ -181,7 +185,8 @@ class Repair:
             return f"{cause}.{false_repair}" + " Add --resume to go on from here." * bool(progress.rounds)
         return (
             f"{_PATIENCE} rounds in a row brought nothing better.{false_repair} The plant may not allow a region of "
-            "this size: check [limits], or ask for less with a lower --c2, --c2 max, a larger --eps or a smaller [domain]."
+            "this size: check [limits], or ask for less with a lower --c2, --c2 max, a larger --eps or a smaller "
+            "[domain]. A model with a pole or a steep spike is better replaced, with `certify train`."
         )
 
     def _outcome(self, plan: Plan, progress: Progress, result: Result, certified: float, reason: str) -> Retrained:

@@ -7,19 +7,20 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from certify.coverage import covered_share
 from certify.repair.goal import Pool, Tactics, law_of
 from certify.repair.loss import Models
 from certify.repair.plan import Plan
 from certify.repair.survey import Survey, survey
-from certify.repair.trainer import Trained, Trainer, widen
+from certify.repair.trainer import LOOSE, Trained, Trainer, widen
 from certify.result import CONDITIONS, Result
 from solvers.claim import Budget, Status
 
 _STALL = 3  # failed rounds before V is widened
 _MOST_ADDED = 112
-_MOST_PRESSURE = 300.0
+_MOST_PRESSURE = 30.0
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Loop:
             if trained is None:
                 self._adapt(progress)
                 seed = self._seed(progress)
-                with np.errstate(all="ignore"):
+                with np.errstate(all="ignore"), threadpool_limits(1):  # the matrices are too small to share out
                     trained = self._trainer.train(progress.models, seen, progress.tactics, progress.pool, seed, budget)
                 progress.models = trained.models
                 seen = self._survey(progress, budget)
@@ -94,8 +95,7 @@ class Loop:
         return 1000 * self._goal.seed + len(progress.rounds)
 
     def _survey(self, progress: Progress, budget: Budget) -> Survey:
-        goal = self._goal
-        return survey(goal.loop(progress.models), goal.request, progress.pool, self._seed(progress), budget)
+        return survey(self._goal, progress.models, progress.pool, self._seed(progress), budget)
 
     def _objection(self, progress: Progress, seen: Survey, result: Result | None = None) -> str | None:
         """Why this candidate would be a false repair. The control is judged before the proof, which costs more."""
@@ -116,20 +116,23 @@ class Loop:
         if last.verdict == "unknown" and last.proved:
             tactics.margin = min(1.6 * tactics.margin, 0.7)
         if last.number:
-            tactics.pressure = min(1.6 * tactics.pressure, _MOST_PRESSURE)
+            tactics.pressure = min(1.4 * tactics.pressure, _MOST_PRESSURE)
+        if last.number and self._goal.frozen and not tactics.fresh:
+            tactics.evaluates = False  # any V will do for a fixed controller, and its cost to go may be hard to fit
         tried = sum(one.neurons_added == tactics.added for one in progress.rounds[1:])
-        stalled = tried >= _STALL or not self._trainer.can_train(progress.models)
+        loose = not tactics.added and last.losses.get("residual", 0.0) > LOOSE
+        stalled = tried >= _STALL or loose or not self._trainer.can_train(progress.models)
         if stalled and tactics.added < _MOST_ADDED:
             neurons = 16 + tactics.added
             value = widen(self._goal, progress.models.value, neurons, self._seed(progress))
             progress.models = replace(progress.models, value=value)
-            if tactics.added >= 48 and not tactics.evaluates:  # small changes to this V have not been enough
-                tactics.evaluates, tactics.fresh = True, True
+            exhausted = tactics.added >= 48 and not tactics.evaluates  # small changes to this V have not been enough
+            tactics.reshape |= (loose or exhausted) and not self._goal.frozen
             tactics.added += neurons
 
 
 def _record(progress: Progress, trained: Trained, seen: Survey, result: Result | None) -> Round:
-    points = {name: [] if result else seen.found[name].tolist() for name in CONDITIONS}
+    points: dict[str, list[list[float]]] = {name: [] if result else seen.found[name].tolist() for name in CONDITIONS}
     for name, condition in result.conditions.items() if result is not None else ():
         points[name] += [list(condition.witness)] if condition.witness else []
         points[name] += [(box.low / 2 + box.high / 2).tolist() for box in condition._answer.stuck]

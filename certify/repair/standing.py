@@ -1,17 +1,23 @@
 """What a repair must not lose: the volume of the region, and the quality of the control."""
 
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
 
-from certify.simulation import default_horizon, simulate
+from certify.integrate import Ode, integrate
+from certify.repair.plant import Plant
+from certify.simulation import default_horizon
 from certify.system import System
+from solvers.evaluate import Evaluator
 from solvers.graph import Array, Graph
 
 KEPT_VOLUME = 0.9  # of the volume before, at least
 ALLOWED_COST = 1.05  # times the cost before, at most
 _TOLERANCE = 2e-3
+_EVALUATIONS = 4500  # three to a step
+_TIMES = np.linspace(0, 1, 241) ** 3
 _LAST = 20  # samples of a trajectory, about a quarter of its time, must lie in the ball
 
 
@@ -33,14 +39,30 @@ class Drive:
 
 
 class Course:
+    """Unlike `simulate`, it bounds its work: a loop that chatters must not eat the time of the repair."""
+
     def __init__(self, system: System, starts: Array, eps: float) -> None:
-        self._system, self.starts, self._eps, self._horizon = system, starts, eps, default_horizon(system)
+        self._system, self._starts, self._eps = system, starts, eps
+        self._plant, self._times = Plant(system, separate=True), default_horizon(system) * _TIMES
 
     def drive(self, law: Graph | None) -> Drive:
-        runs = simulate(self._system, law, self.starts, self._horizon, _TOLERANCE)
-        distances = np.linalg.norm(runs.states - self._system.state_at_rest, axis=2)
+        system, plant, calls = self._system, self._plant, count()
+        control = Evaluator([law.output]) if law else None
+
+        def field(values: Array) -> Array:
+            if next(calls) > _EVALUATIONS:
+                return np.full(values.shape, np.nan)  # whatever still runs counts as lost
+            states = values[:, :-1] + system.state_at_rest
+            inputs = plant.clip(control(states)[0]) if control else states[:, :0]
+            cost = plant.cost(values[:, :-1], inputs - system.input_at_rest)
+            return np.column_stack([plant.flow(states, inputs), cost])
+
+        starts = np.pad(self._starts - system.state_at_rest, ((0, 0), (0, 1)))
+        values = integrate(Ode(field, (system.domain.high - system.domain.low) / 2), starts, self._times, _TOLERANCE)
+        distances = np.linalg.norm(values[:, :, :-1], axis=2)
         settled = (distances[-_LAST:] < self._eps).all(axis=0)
-        return Drive(runs.costs, settled, runs.states[settled & (distances > self._eps)])
+        visited = values[settled & (distances > self._eps), :-1] + system.state_at_rest
+        return Drive(np.where(np.isnan(values[-1, :, -1]), np.inf, values[-1, :, -1]), settled, visited)
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ import adapters
 from adapters.proto import pb
 from certify.loop import control_law
 from certify.problem import Problem, load_problem
+from certify.repair import names
 from certify.repair.goal import Pool, Tactics
 from certify.repair.loss import Models
 from certify.repair.rounds import Progress, Round
@@ -37,7 +38,7 @@ class Files:
 
     @property
     def unverified(self) -> "Files":
-        return Files(_marked(self.value), self.controller and _marked(self.controller))
+        return Files(names.unverified(self.value), self.controller and names.unverified(self.controller))
 
     @property
     def state(self) -> Path:
@@ -56,10 +57,6 @@ class Files:
             save_model(law, self.controller, "controller", "retrain", system)
         rewritten = self.controller is not None and models.controller is not None
         return load_problem(self.value, system, self.controller if rewritten else original.controller)
-
-
-def _marked(path: Path) -> Path:
-    return path.with_name(f"{path.stem}.unverified{path.suffix}")
 
 
 def save_state(path: Path, identity: str, progress: Progress, certified: float) -> None:

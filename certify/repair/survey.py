@@ -6,7 +6,8 @@ import numpy as np
 
 from certify.conditions import ClosedLoop
 from certify.levels import Chooser, Levels, Request, claims_at
-from certify.repair.goal import Pool
+from certify.repair.goal import Goal, Pool
+from certify.repair.loss import Models
 from solvers.claim import Budget
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
@@ -23,14 +24,15 @@ class Survey:
     levels: Levels
     found: dict[str, Array]  # counterexamples by condition; empty unless one of the worst is confirmed
     lowest: dict[str, Array]  # where V is lowest on the boundary and outside the ball
-    ceiling: float | None  # the level of the region that V claims; None if it has no bowl around x* in the domain
+    ceiling: float | None  # the level of the region that V claims; None if it has no bowl around the centre
 
     @property
     def clean(self) -> bool:
         return not any(len(points) for points in self.found.values())
 
 
-def survey(loop: ClosedLoop, request: Request, pool: Pool, seed: int, budget: Budget) -> Survey:
+def survey(goal: Goal, models: Models, pool: Pool, seed: int, budget: Budget) -> Survey:
+    loop, request = goal.loop(models), goal.request
     free = Chooser(loop, Request(eps=request.eps), budget)
     given = replace(request, c2=None) if request.c2 == "max" else request
     levels = (free if given.c1 is None and given.c2 is None else Chooser(loop, given, budget)).levels()
@@ -44,6 +46,6 @@ def survey(loop: ClosedLoop, request: Request, pool: Pool, seed: int, budget: Bu
             points = counterexamples(claim, _EACH, seed, 2 if name == "decrease" else 0.5, starts)
         found[name] = points if any(confirm(claim, point) for point in points[:3]) else points[:0]
     lowest = {name: point for name, point in free.suspects.items() if name != "nonempty"}
-    values = Evaluator([loop.value])(np.vstack([loop.equilibrium, *lowest.values()]))[0][:, 0]
+    values = Evaluator([loop.value])(np.vstack([goal.centre, *lowest.values()]))[0][:, 0]
     bowl = "boundary" in lowest and (values[1:] > values[0]).all() and levels.c2 > values[0]
     return Survey(loop, levels, found, lowest, min(levels.c2, free.levels().c2) if bowl else None)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from certify.repair.demands import Demands
 from certify.repair.goal import Goal, Pool, Tactics
 from certify.repair.lesson import Lesson, outline_level
 from certify.repair.loss import Loss, Models, Networks, Snapshot
@@ -17,6 +18,8 @@ from solvers.graph import Array, Graph, affine, apply, concat, select
 
 _IMPROVEMENTS = 5  # of the policy in a round, at most
 _STEPS = 10  # of the optimiser for each
+_MOST_POINTS = 700
+LOOSE = 0.05  # a mean squared relative residual above which V is a poor fit
 _SETTLED = 0.02  # a policy that moves by less than this share has converged
 
 
@@ -40,38 +43,52 @@ class Trainer:
         return Networks(models, self._plant, frozen=True).weights.size > 0
 
     def train(self, models: Models, seen: Survey, tactics: Tactics, pool: Pool, seed: int, budget: Budget) -> Trained:
-        goal = self._goal
-        networks = Networks(models, self._plant, goal.frozen)
+        networks = Networks(models, self._plant, self._goal.frozen)
         weights, optimiser = networks.weights, Marquardt(networks.layers)
         at = Snapshot(networks, weights)
-        lesson = Lesson(goal, tactics, seen, at, min(max(len(weights), 150 * len(goal.centre)), 1200), seed)
-        tactics.evaluates |= lesson.outlined
-        conditions = list(lesson.conditions(at, pool)) if tactics.pressure else []
-        inputs = self._policy(at, lesson.points, tactics.fresh or lesson.outlined)
+        count = min(max(len(weights), 150 * len(self._goal.centre)), _MOST_POINTS)
+        lesson = Lesson(self._goal, tactics, seen, at, count, seed)
+        self._rescale(lesson, seen, at)
+        # The conditions wait for a round in which V has a region: until then they would only fight the new shape.
+        demands = list(Demands(lesson, seen, at, pool).terms()) if tactics.pressure and not lesson.outlined else []
+        inputs = self._policy(at, lesson.points, tactics.gain, tactics.fresh)
+        if lesson.outlined:
+            weights = optimiser.fit(Loss(networks, list(lesson.shaping())), weights, 2 * _STEPS, budget)
+            at, tactics.evaluates = Snapshot(networks, weights), True
+            inputs = self._policy(self.snapshot(self._original), lesson.points, tactics.gain, fresh=True)
         for _ in range(_IMPROVEMENTS):
             if tactics.evaluates:
-                # The conditions would only fight a V that is about to take another shape.
-                reshaping = tactics.fresh and goal.guide is not None
-                loss = Loss(networks, [*lesson.evaluation(at, inputs), *([] if reshaping else conditions)])
+                loss = Loss(networks, [*lesson.evaluation(at, inputs), *demands])
             else:
                 original = self.snapshot(self._original).outputs(lesson.points)
-                loss = Loss(networks, [*lesson.holding(at, original), *conditions])
-            weights = optimiser.fit(loss, weights, _STEPS, budget)
-            at = Snapshot(networks, weights)
-            previous, inputs = inputs, self._policy(at, lesson.points, fresh=False)
-            moved = np.nanmean(np.square(inputs - previous)) if inputs.size else 0.0
-            if budget.spent or not tactics.evaluates or moved <= _SETTLED**2 * np.nanvar(previous, axis=0).sum():
+                loss = Loss(networks, [*lesson.holding(at, original), *demands])
+            weights = optimiser.fit(loss, weights, _STEPS if tactics.evaluates else 2 * _STEPS, budget)
+            at, losses = Snapshot(networks, weights), loss.parts(weights)
+            if budget.spent or not tactics.evaluates or losses["residual"] > LOOSE or not inputs.size:
+                break  # a policy that is improved from a loose fit may not stabilise
+            previous, inputs = inputs, self._policy(at, lesson.points, tactics.gain, fresh=False)
+            if np.nanmean(np.square(inputs - previous)) <= _SETTLED**2 * np.nanvar(previous, axis=0).sum():
                 break
-        tactics.fresh &= budget.spent
-        return Trained(at.models, loss.parts(weights), optimiser.steps)
+        if not budget.spent:
+            tactics.fresh = tactics.reshape = False
+        return Trained(at.models, losses, optimiser.steps)
 
-    def _policy(self, at: Snapshot, points: Array, fresh: bool) -> Array:
+    def _rescale(self, lesson: Lesson, seen: Survey, at: Snapshot) -> None:
+        """A multiple of the cost to go is still a Lyapunov function, and so meets a given c2 without distortion."""
+        c2, tactics = self._goal.request.c2, lesson.tactics
+        if isinstance(c2, float):
+            room = lesson.height
+            if not lesson.outlined:
+                room = (float(at.values(seen.lowest["boundary"][None])[0]) - lesson.bottom) / tactics.gain
+            tactics.gain = max(1.0, (c2 - tactics.bottom) / room * (1.03 if c2 - tactics.bottom > room else 1.0))
+
+    def _policy(self, at: Snapshot, points: Array, gain: float, fresh: bool) -> Array:
         """The inputs whose cost to go V is fitted to."""
         goal, state = self._goal, at.state(points)
         if fresh and goal.guide is not None:
             return self._plant.clip(evaluate(goal.guide, points))
         inputs = self._plant.control(*state)
-        return inputs if fresh or goal.frozen else self._plant.improved(points, state[1], inputs)
+        return inputs if fresh or goal.frozen else self._plant.improved(points, state[1] / gain, inputs)
 
 
 def widen(goal: Goal, value: Graph, neurons: int, seed: int) -> Graph:
