@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from certify.learn.limits import require_choice, require_whole
 from certify.system import System
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 METHODS = {"elm": "Elm", "pinn": "Pinn", "sga": "Sga"}
 _METADATA_VERSION = "1"
 _FRESH_POINTS = 1000
+_WORTH_THREADS = 10_000  # collocation points
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,12 +113,16 @@ def train(
         system = load_system(system)
     build = _learner(method, options)
     began = time.perf_counter()
-    problem = Problem(system, start)
     random = np.random.default_rng(seed)
-    learner = build(problem, random)
-    history = iterate(problem, learner, iterations, progress)
-    graph = learner.graph()
-    residual, warnings = _review(problem, graph, random)
+    # On small matrices the thread pools of numpy, scipy and torch only get in each other's way.
+    with threadpool_limits(1) as single:
+        problem = Problem(system, start)
+        learner = build(problem, random)
+        if len(learner.points) > _WORTH_THREADS:
+            single.restore_original_limits()
+        history = iterate(problem, learner, iterations, progress)
+        graph = learner.graph()
+        residual, warnings = _review(problem, graph, random)
     settings = {"seed": int(seed), "iterations": int(iterations), "start": _describe(start), **learner.settings}
     return Trained(method, system, settings, history, residual, time.perf_counter() - began, warnings, graph)
 
