@@ -61,6 +61,7 @@ class Tree:
         """Takes batches like hands of cards, so that each gets its part of the large boxes."""
         pack = self.take(hands * most)
         self.taken.remove(pack)
+        pack = pack[np.argsort(pack.depth, kind="stable")]  # small boxes on top, or the stack would grow
         dealt = [pack[first::hands] for first in range(min(hands, len(pack)))]
         self.taken += dealt
         return dealt
