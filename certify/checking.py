@@ -74,7 +74,8 @@ class Checking:
         if subject.value_out is not None:
             outputs += [subject.value_out, unverified(Path(subject.value_out))]
         inputs: list[Any] = [path for model in self._problem.models for path in model.files]
-        require_writable(outputs, inputs if isinstance(subject.system, System) else [*inputs, subject.system])
+        inputs += [] if isinstance(subject.system, System) else [subject.system]
+        require_writable(outputs, inputs)
         self._chain = solving.chain(self._problem)
 
     def run(self, request: Request, budget: Budget, watch: Watcher | None = None) -> Result:

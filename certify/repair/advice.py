@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from certify.levels import Request
 from certify.repair.fate import Fate, follow
 from certify.result import Notes, Result
 from solvers.claim import Budget
@@ -25,20 +26,29 @@ def with_advice(result: Result, system: object, budget: Budget) -> Result:
     name = next(name for name in _ORDER if result.conditions[name].witness is not None)
     start = np.array([result.conditions[name].witness])
     fate = follow(problem.loop, start, result.levels.eps, budget.at_most(_SECONDS), _EVALUATIONS)
-    data = {"simulation": {"condition": name, "outcome": fate.outcome, "end": fate.end}, "next_command": None}
-    blame, invitation, words = _blame(result, name, fate), "To repair it:", _retrain_words(result, fate)
+    data = {"simulation": {"condition": name, "outcome": fate.outcome, "end": fate.end}, "retrain": None}
+    paragraphs, commands = [_blame(result, name, fate)], {"To repair it:": _retrain_words(result, fate)}
     if _looks_like_a_policy(result):
-        blame = (
-            f"{problem.value.name} looks like a policy, not a value function: it changes sign across the equilibrium. "
-            "A policy goes to --controller, and a V is then found for it."
+        paragraphs.append(
+            f"{problem.value.name} changes sign across the equilibrium, as a policy does and a value function does "
+            "not. A policy goes to --controller, and a V is then found for it."
         )
-        invitation, words = "To check it as a policy:", ["check", "--controller", problem.value.name]
+        commands = {
+            "If it is a policy:": ["check", "--controller", problem.value.name],
+            "If it is meant as V, to repair it:": _retrain_words(result, fate),
+        }
     if not (isinstance(system, str | os.PathLike) and all(model.files for model in problem.models)):
-        return replace(result, _notes=Notes((blame, "`certify.retrain` trains a model on its counterexamples."), data))
-    given = {name: level for name, level in asdict(result._request).items() if level is not None}
-    levels = [f"--{name}={level}" for name, level in given.items() if words[0] == "retrain" or name == "eps"]
-    command = shlex.join(["certify", *words, "--system", os.fspath(system), *levels])
-    return replace(result, _notes=Notes((blame,), data | {"next_command": command}, f"{invitation}\n\n    {command}"))
+        paragraphs.append("`certify.retrain` trains a model on its counterexamples.")
+        return replace(result, _notes=Notes(tuple(paragraphs), data))
+    lines = {lead: _command(words, os.fspath(system), result._request) for lead, words in commands.items()}
+    ending = "\n\n".join(f"{lead}\n\n    {line}" for lead, line in lines.items())
+    return replace(result, _notes=Notes(tuple(paragraphs), data | {"retrain": [*lines.values()][-1]}, ending))
+
+
+def _command(words: list[str], system: str, request: Request) -> str:
+    kept = asdict(request) if words[0] == "retrain" else {"eps": request.eps}  # the others are levels of this V
+    levels = [word for name, level in kept.items() if level is not None for word in (f"--{name}", str(level))]
+    return shlex.join(["certify", *words, "--system", system, *levels])
 
 
 def _blame(result: Result, name: str, fate: Fate) -> str:

@@ -23,6 +23,7 @@ class Goal:
     seed: int = 0
     guide: Graph | None = None  # a control law to evaluate first, where the model's own is much worse
     visited: Array | None = None  # states on good trajectories, which may leave the domain
+    wide_basin: bool = False  # whether every simulated start in the domain can be brought to rest
 
     def loop(self, models: Models) -> ClosedLoop:
         return close_loop(self.system, models.value, models.controller)
@@ -40,6 +41,7 @@ class Tactics:
     evaluates: bool  # whether V is fitted to the cost to go (PINN-PI), or else held near its present values
     fresh: bool = True  # whether V has yet to be fitted, so that no policy can be improved from it
     reshape: bool = False  # whether V is to take the outline's shape first
+    cramped: bool = False  # whether the last V controlled too poorly, for want of neurons
     gain: float = 1.0  # V over the cost to go; above one where a given c2 would not fit otherwise
     volume: float = 0.0  # the share of the domain that the region must keep
     pressure: float = 3.0  # the weight of a condition that fails at a point; zero trains without the conditions

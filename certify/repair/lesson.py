@@ -8,6 +8,7 @@ from certify.repair.goal import Goal, Tactics
 from certify.repair.loss import Action, Height, Slope, Snapshot, Term
 from certify.repair.region import cast_rays
 from certify.repair.survey import Survey
+from solvers.claim import Box
 from solvers.evaluate import evaluate
 from solvers.graph import Array
 
@@ -16,6 +17,7 @@ BEYOND = 1.15  # training reaches this many spokes out, since the region moves
 _DENSER = 4  # points for the conditions, to each one for the fit: a condition costs little where it holds
 _OUTSIDE = 0.5  # the weight of a point outside the region, where only the cost is at stake
 _HOLD = 0.3  # the weight that keeps V near its present values
+_STEADY = 0.5  # the weight that keeps the next policy near the last
 _FLOOR = 0.2  # of the outline: a cost to go is not expected below this
 
 
@@ -27,6 +29,12 @@ def outline_level(goal: Goal) -> float:
     form = (pairs - (pairs.diagonal()[:, None] + pairs.diagonal()) / 4) / 2
     room = np.minimum(domain.high - goal.centre, goal.centre - domain.low)
     return float((room**2 / np.linalg.inv(form).diagonal()).min())
+
+
+def _by_reach(offsets: Array, domain: Box) -> Array:
+    """Chances for the visited states. The far ones are few, and a controller that is wrong there loses the plant."""
+    reach = np.linalg.norm(offsets / (domain.high - domain.low), axis=1)
+    return np.asarray(reach / reach.sum())
 
 
 class Lesson:
@@ -52,7 +60,11 @@ class Lesson:
         self.near = self.dense[:count]
         far = [random.uniform(domain.low, domain.high, (0 if goal.frozen else count // 2, len(goal.centre)))]
         if goal.visited is not None and len(goal.visited):
-            far.append(random.choice(goal.visited, count // 4))
+            # Blends of the states that good trajectories visit: the control outside the domain decides the cost too.
+            offsets = goal.visited - goal.centre
+            one, other = random.choice(offsets, (2, count), p=_by_reach(offsets, domain))
+            mix = random.uniform([0.8, -0.5], [1.2, 0.5], (count, 2))
+            far.append(goal.centre + one * mix[:, :1] + other * mix[:, 1:])
         self.points = np.vstack([self.near, *far])
         self._weight = np.where(np.arange(len(self.points)) < count, 1.0, _OUTSIDE) / np.sqrt(count)
         self._rest_input = at.plant.control(*at.state(goal.centre[None])) if goal.frozen else goal.system.input_at_rest
@@ -80,13 +92,30 @@ class Lesson:
         scale = self._scale(cost)
         misfit = np.abs((at.slopes(self.points) * flow).sum(axis=1) + cost) / scale
         # Outside the basin of attraction the equation has no solution, so points that fit far worse count for less.
-        weight = self._weight / np.hypot(1, misfit / max(0.3, 3 * np.nanmedian(misfit))) / scale
+        usual = max(1.0 if self.goal.wide_basin else 0.3, 3 * np.nanmedian(misfit))
+        weight = self._weight / np.hypot(1, misfit / usual) / scale
         usable = np.isfinite(weight)
         yield "residual", Slope(self.points[usable], (flow * weight[:, None])[usable], (cost * weight)[usable])
         yield "shape", self._outline(_FLOOR, -3.0)
         yield from self._pins()
+        if not self.goal.frozen:
+            yield from self._steadying(inputs, scale)
         if not self.goal.frozen and at.models.controller is not None:
             yield from self._actions((inputs - self._plant.offset) / self._plant.scale, scale)
+
+    def _steadying(self, inputs: Array, scale: Array) -> Terms:
+        """The improved policy stays near the evaluated one, which costs nothing once the iteration has converged.
+
+        Where the flow is slow the equation says little about gᵀ∇V, and a loose fit there can tip the next policy over.
+        """
+        plant, points, system = self._plant, self.points, self.goal.system
+        unclipped = ((system.limits.low < inputs) & (inputs < system.limits.high)).all(axis=1) & np.isfinite(scale)
+        weight = (_STEADY * self._weight / np.sqrt(scale * self.tactics.gain))[unclipped]
+        points, inputs = points[unclipped], inputs[unclipped]
+        by_axis = [plant.effort(points, axis + 0 * points, inputs) for axis in np.eye(points.shape[1])]
+        for mix in np.linalg.cholesky(plant.r).T:
+            offset = -self.tactics.gain * (inputs - system.input_at_rest) @ mix
+            yield "policy", Slope(points, (np.stack(by_axis, axis=1) @ mix) * weight[:, None], offset * weight)
 
     def holding(self, at: Snapshot, original: Array) -> Terms:
         """V stays near its present values, and a separate controller near the outputs that it came with."""

@@ -9,7 +9,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from solvers.claim import Budget
 from solvers.graph import Array
 
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-9, 1e8
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-6, 1e8
 _LINEAR = 1e-4  # of the damping, for a last layer: the residuals are nearly linear in it
 _WORTHWHILE = 0.02  # of the loss: two steps that gain less end the fit
 

@@ -74,12 +74,13 @@ def plan_repair(goal: Goal, models: Models, seen: Survey, certified: float) -> P
     course = Course(system, np.vstack([sample_starts(system, _DOMAIN_STARTS), inside[:_REGION_STARTS]]), goal.eps)
     own = course.drive(law_of(system, models))
     goal = replace(goal, visited=None if goal.frozen else own.visited)
-    reference = lqr(system)
+    reference, aim = lqr(system), None
     if not goal.frozen and (guide := system.start or (reference.controller if reference else None)):
         guided = course.drive(guide)
         lead = int(guided.settled.sum()) - int(own.settled.sum())
         if lead > 0 or (lead == 0 and own.cost(guided) > _MUCH_WORSE * guided.cost(guided)):
-            goal = replace(goal, guide=guide, visited=guided.visited)
+            goal, aim = replace(goal, guide=guide, visited=guided.visited), guided
+    goal = replace(goal, wide_basin=not goal.frozen and bool((aim or own).settled.all()))
 
     volume = KEPT_VOLUME * max(certified, _claimed(goal, models, seen))
     at = Trainer(goal, models).snapshot(models)
@@ -90,7 +91,7 @@ def plan_repair(goal: Goal, models: Models, seen: Survey, certified: float) -> P
     tactics.evaluates = derived or lesson.outlined or resembles or goal.guide is not None
     tactics.reshape = goal.guide is not None and not resembles
     tactics.bottom = _bottom(goal, models, tactics)
-    return Plan(goal, tactics, Baseline(course, own, volume))
+    return Plan(goal, tactics, Baseline(course, own, volume, aim))
 
 
 def _claimed(goal: Goal, models: Models, seen: Survey) -> float:

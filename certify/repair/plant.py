@@ -60,8 +60,10 @@ class Plant:
 
     def improved(self, points: Array, slopes: Array, inputs: Array) -> Array:
         """Policy improvement: u* - ½ R⁻¹ gᵀ ∇V within the limits, with g = ∂F/∂u taken at the present inputs."""
-        push = self._push(np.hstack([points, slopes, inputs]))[0]
-        return self.clip(self.system.input_at_rest - 0.5 * push @ np.linalg.inv(self.r))
+        return self.clip(self.system.input_at_rest + self.effort(points, slopes, inputs))
+
+    def effort(self, points: Array, slopes: Array, inputs: Array) -> Array:
+        return np.asarray(-0.5 * self._push(np.hstack([points, slopes, inputs]))[0] @ np.linalg.inv(self.r))
 
     def clip(self, inputs: Array) -> Array:
         return np.clip(inputs, self.system.limits.low, self.system.limits.high)

@@ -19,6 +19,7 @@ from certify.result import CONDITIONS, Result
 from solvers.claim import Budget, Status
 
 _STALL = 3  # failed rounds before V is widened
+_AMBITION = 48  # neurons that are added, at most, to a repair that only lacks polish
 _MOST_ADDED = 112
 _MOST_PRESSURE = 30.0
 
@@ -106,9 +107,13 @@ class Loop:
             return objection
         if self._goal.frozen or (result is not None and seen.clean):
             return None
-        objection = self._baseline.worsened(self._baseline.course.drive(law_of(self._goal.system, progress.models)))
+        drive, tactics = self._baseline.course.drive(law_of(self._goal.system, progress.models)), progress.tactics
+        objection = self._baseline.worsened(drive)
+        if not objection and tactics.evaluates and tactics.added < _AMBITION and progress.rounds:
+            objection = self._baseline.mediocre(drive)
         if objection:
-            progress.tactics.grip = min(2 * progress.tactics.grip, _MOST_PRESSURE)
+            tactics.grip = min(2 * tactics.grip, _MOST_PRESSURE)
+            tactics.cramped = tactics.evaluates
         return objection
 
     def _adapt(self, progress: Progress) -> None:
@@ -120,7 +125,8 @@ class Loop:
         if last.number and self._goal.frozen and not tactics.fresh:
             tactics.evaluates = False  # any V will do for a fixed controller, and its cost to go may be hard to fit
         tried = sum(one.neurons_added == tactics.added for one in progress.rounds[1:])
-        loose = not tactics.added and last.losses.get("residual", 0.0) > LOOSE
+        loose = tactics.cramped or (not tactics.added and last.losses.get("residual", 0.0) > LOOSE)
+        tactics.cramped = False
         stalled = tried >= _STALL or loose or not self._trainer.can_train(progress.models)
         if stalled and tactics.added < _MOST_ADDED:
             neurons = 16 + tactics.added

@@ -15,6 +15,7 @@ from solvers.graph import Array, Graph
 
 KEPT_VOLUME = 0.9  # of the volume before, at least
 ALLOWED_COST = 1.05  # times the cost before, at most
+_NEAR_AIM = 1.02
 _TOLERANCE = 2e-3
 _EVALUATIONS = 4500  # three to a step
 _TIMES = np.linspace(0, 1, 241) ** 3
@@ -70,11 +71,20 @@ class Baseline:
     course: Course
     drive: Drive  # of the controller that came in
     volume: float  # the least share of the domain that a repair may certify
+    aim: Drive | None  # of the system's starting controller, where that is much better
 
     def shrunk(self, volume: float) -> str | None:
         if volume >= self.volume:
             return None
         return f"its region covers {volume:.3%} of the domain, and {self.volume:.3%} must be kept"
+
+    def mediocre(self, drive: Drive) -> str | None:
+        """A controller that came in broken sets a low bar, so a repair also tries to match the starting controller."""
+        if self.aim is None or drive.cost(self.aim) <= _NEAR_AIM * self.aim.cost(self.aim):
+            return None
+        return (
+            f"a wider V should control better (cost {drive.cost(self.aim):.4g}, against {self.aim.cost(self.aim):.4g})"
+        )
 
     def worsened(self, drive: Drive) -> str | None:
         if lost := int((self.drive.settled & ~drive.settled).sum()):
