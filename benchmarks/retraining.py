@@ -4,12 +4,12 @@
 
 Each model is PINN-PI stopped early: a few hundred Adam steps, halved until the check refutes it. `paper` is a plain
 tanh network from a random start. `own` is that of `certify train pinn`, which starts from the linearisation's
-quadratic, and so on the pendulum is never refuted. Two ways go on from the model's weights with the same time limit,
+quadratic, and so on the pendulum is never refuted. Three ways go on from the model's weights with the same time limit,
 and each stops at its first model that verifies and keeps the volume and the cost:
 
 - `retrain` is `certify.retrain`.
-- `plain` is the same rounds of PINN-PI with the same optimiser, but with no condition or counterexample in the loss,
-  and no widening.
+- `plain, widened` is the same loop with no condition or counterexample in the loss, so it shows what those add.
+- `plain` is that without new neurons too: only more PINN-PI on the model as it is, with the same optimiser.
 
 The exit code is 1 if `retrain` misses a target. It needs the extra `torch`.
 """
@@ -20,6 +20,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,8 +35,9 @@ from certify.problem import load_problem
 from certify.repair.goal import Pool, law_of
 from certify.repair.loss import Models
 from certify.repair.plan import free_goal, plan_repair
+from certify.repair.rounds import MOST_ADDED, Loop, Progress
 from certify.repair.survey import survey
-from certify.repair.trainer import Trainer
+from solvers.claim import Budget
 from solvers.evaluate import evaluate
 
 TARGETS = {"pendulum": 0.9, "lorenz": 0.9, "cartpole": 0.8}  # the share of the seeds that must end verified
@@ -100,27 +102,27 @@ def with_counterexamples(path: Path, system: str, seconds: float) -> Run:
     return Run(bool(outcome), len(outcome.rounds) - 1, steps, *ratios)
 
 
-def plain(path: Path, system: str, seconds: float) -> Run:
+def without_counterexamples(path: Path, system: str, seconds: float, widening: bool) -> Run:
     problem, budget = load_problem(path, system), make_budget(seconds, None)
     models, goal = Models(problem.value.graph, None), free_goal(problem.system, problem.loop, Request())
-    seen = survey(goal, models, Pool(), 0, budget)
-    plan = plan_repair(goal, models, seen, 0.0)
-    trainer, tactics, baseline = Trainer(plan.goal, models), replace(plan.tactics, pressure=0.0), plan.baseline
-    rounds = steps = 0
-    while not budget.spent:
-        rounds += 1
-        trained = trainer.train(models, seen, tactics, Pool(), rounds, budget)
-        models, steps = trained.models, steps + trained.steps
-        seen = survey(goal, models, Pool(), rounds, budget)
-        if seen.clean and (result := certify.check(models.value, system, solver="taylor", timeout=seconds)):
-            drive = baseline.course.drive(law_of(goal.system, models))
-            if not (baseline.shrunk(result.coverage) or baseline.worsened(drive)):
-                cost = drive.cost(baseline.drive) / baseline.drive.cost(baseline.drive)
-                return Run(True, rounds, steps, result.coverage / baseline.volume, cost)
-    return Run(False, rounds, steps, np.nan, np.nan)
+    plan = plan_repair(goal, models, survey(goal, models, Pool(), 0, budget), 0.0)
+    progress = Progress(models, replace(plan.tactics, pressure=0.0, added=0 if widening else MOST_ADDED), models)
+
+    def prove(candidate: Models, allowed: Budget) -> certify.Result:
+        return certify.check(candidate.value, system, solver="taylor", timeout=max(allowed.seconds_left, 1e-3))
+
+    result = Loop(plan, models, prove, lambda _: None).run(progress, budget, patience=sys.maxsize)
+    before = plan.baseline.drive
+    cost = plan.baseline.course.drive(law_of(goal.system, progress.models)).cost(before) / before.cost(before)
+    volume = result.coverage / plan.baseline.volume if result else 0.0
+    return Run(bool(result), len(progress.rounds) - 1, sum(one.steps for one in progress.rounds), volume, cost)
 
 
-WAYS: dict[str, Callable[[Path, str, float], Run]] = {"retrain": with_counterexamples, "plain": plain}
+WAYS: dict[str, Callable[[Path, str, float], Run]] = {
+    "retrain": with_counterexamples,
+    "plain, widened": partial(without_counterexamples, widening=True),
+    "plain": partial(without_counterexamples, widening=False),
+}
 
 
 def compare(network: str, system: str, seeds: int, seconds: float) -> dict[str, list[Run]]:

@@ -118,6 +118,15 @@ def test_a_false_repair_is_refused(folder, monkeypatch, riccati_matrix, cheat, o
     assert "VERIFIED" not in str(outcome) and names(folder) == {"v.unverified.onnx"}
 
 
+def test_a_plant_with_no_inputs_and_a_stated_volume(folder):
+    """The round V claims 78% of the domain, which no invariant set of this pendulum covers."""
+    (folder / "swing.toml").write_text(
+        'states = ["a", "b"]\ndynamics = { a = "b", b = "-3*sin(a) - b/2" }\ndomain = { a = [-1, 1], b = [-1, 1] }'
+    )
+    outcome = certify.retrain(quadratic(np.eye(2)), "swing.toml", "v.onnx", min_volume=0.45, **QUICK)
+    assert outcome and outcome.required_volume == 0.45 <= outcome.after.volume < 0.7
+
+
 def test_a_motor_that_is_too_weak_is_not_repaired(run_certify, folder, monkeypatch, riccati_file):
     monkeypatch.setattr(retraining, "_PATIENCE", 1)
     system = weak_pendulum(folder, 0.01)
@@ -186,6 +195,7 @@ def test_a_stuck_proof_trains_for_margin_there(folder, monkeypatch, riccati):
         (["--out", "v.onnx", "--resume"], "no run to resume"),
         (["--out", "broken.onnx", "--resume"], "damaged"),
         (["--out", "v.onnx", "--seed", "-1"], "seed"),
+        (["--out", "v.onnx", "--min-volume", "50"], "share of the domain"),
     ],
 )
 def test_bad_input(run_certify, folder, flags, message):

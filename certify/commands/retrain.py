@@ -21,6 +21,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_controller(parser)
     parser.add_argument("--controller-out", metavar="FILE.onnx", help="retrain the controller too, and write it here")
     parser.add_argument("--freeze-controller", action="store_true", help="change V alone")
+    parser.add_argument(
+        "--min-volume",
+        type=float,
+        metavar="SHARE",
+        help="the share of the domain that a repair must certify (default: nine tenths of the model's own region)",
+    )
     parser.add_argument("--resume", action="store_true", help="go on from an interrupted run with the same --out")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="which training points are drawn (0)")
     parser.add_argument("--solver", metavar="CHAIN", help="back ends for the proofs, as in `certify check`")
@@ -34,7 +40,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     files = Files(Path(args.out), None if args.controller_out is None else Path(args.controller_out))
-    job = Job(files, Request(**common.levels(args)), args.freeze_controller, args.resume, args.seed, args.solver)
+    request = Request(**common.levels(args))
+    job = Job(files, request, args.freeze_controller, args.resume, args.seed, args.solver, args.min_volume)
     budget = make_budget(args.timeout, args.jobs)
     if args.controller_output is not None and args.controller is None:
         raise InputError("--controller-output names an output of a separate controller. Give --controller too.")

@@ -31,7 +31,8 @@ class Networks:
         self.controller = None if frozen or models.controller is None else Network(models.controller)
         parts = [self.value] if self.controller is None else [self.value, self.controller]
         self.weights = np.concatenate([part.weights for part in parts])
-        self.layers = [size for part in parts for size in part.layers]
+        # A controller's last layer meets a clip or a squash, so the residuals are far from linear in it.
+        self.layers = self.value.layers + [one._replace(last=False) for part in parts[1:] for one in part.layers]
 
 
 class Snapshot:

@@ -66,7 +66,7 @@ def _bowl(system: System, centre: Array, form: Array | None) -> Graph:
     return quadratic(replace(system, state_at_rest=centre), form)
 
 
-def plan_repair(goal: Goal, models: Models, seen: Survey, certified: float) -> Plan:
+def plan_repair(goal: Goal, models: Models, seen: Survey, certified: float, min_volume: float | None = None) -> Plan:
     """`certified` is the share of the domain on which the model verifies as it is, at whatever level."""
     system = goal.system
     value, level = (goal.outline, outline_level(goal)) if seen.ceiling is None else (models.value, seen.ceiling)
@@ -82,7 +82,7 @@ def plan_repair(goal: Goal, models: Models, seen: Survey, certified: float) -> P
             goal, aim = replace(goal, guide=guide, visited=guided.visited), guided
     goal = replace(goal, wide_basin=not goal.frozen and bool((aim or own).settled.all()))
 
-    volume = KEPT_VOLUME * max(certified, _claimed(goal, models, seen))
+    volume = KEPT_VOLUME * max(certified, _claimed(goal, models, seen)) if min_volume is None else min_volume
     at = Trainer(goal, models).snapshot(models)
     tactics = Tactics(float(at.values(goal.centre[None])[0]), evaluates=True, volume=volume)
     derived = models.controller is None and not goal.frozen

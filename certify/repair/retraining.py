@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from certify.arguments import make_budget
+from certify.arguments import finite, make_budget
 from certify.checking import Solving
 from certify.commands.common import require_writable
 from certify.coverage import covered_share
@@ -45,6 +45,7 @@ class Job:
     resume: bool = False
     seed: int = 0
     solver: str | None = None
+    min_volume: float | None = None
 
 
 def retrain(
@@ -59,6 +60,7 @@ def retrain(
     c2: float | Literal["max"] | None = None,
     eps: float | None = None,
     mu: float | None = None,
+    min_volume: float | None = None,
     solver: str | None = None,
     timeout: float | None = DEFAULT_TIMEOUT,
     jobs: int | None = None,
@@ -74,7 +76,7 @@ def retrain(
     `certify retrain`, and `progress` is called after each round. Bad input raises `InputError`.
     """
     files = Files(Path(out), None if controller_out is None else Path(controller_out))
-    job = Job(files, Request(c1, c2, eps, mu), freeze_controller, resume, seed, solver)
+    job = Job(files, Request(c1, c2, eps, mu), freeze_controller, resume, seed, solver, min_volume)
     budget = make_budget(timeout, jobs)
     problem = load_problem(value, system, controller, output, controller_output)
     require_sensible(job, problem, [system] if isinstance(system, str | os.PathLike) else [])
@@ -84,6 +86,8 @@ def retrain(
 def require_sensible(job: Job, problem: Problem, inputs: list[Any], json: str | None = None) -> None:
     """Refuses flags that contradict each other, and any output that would replace an input."""
     require_whole(0, seed=job.seed)
+    if job.min_volume is not None and not 0 <= finite("min-volume", job.min_volume) < 1:
+        raise InputError(f"--min-volume is {job.min_volume}. Give a share of the domain, from 0 to below 1.")
     files = job.files
     if problem.controller is None and job.freeze_controller:
         raise InputError("--freeze-controller needs --controller: a controller derived from V changes with V.")
@@ -106,7 +110,14 @@ class Repair:
         self._problem, self._job, self._budget, self._bar = problem, job, budget, bar
         self._began = time.monotonic()
         self._models = Models(problem.value.graph, problem.controller.graph if problem.controller else None)
-        about = (problem.fingerprint(), problem.system.text, job.request, job.freeze_controller, job.seed)
+        about = (
+            problem.fingerprint(),
+            problem.system.text,
+            job.request,
+            job.freeze_controller,
+            job.seed,
+            job.min_volume,
+        )
         self._identity = hashlib.sha256(repr(about).encode()).hexdigest()
 
     def run(self, show: Callable[[Round], None] | None) -> Retrained:
@@ -116,7 +127,7 @@ class Repair:
         goal, obstacle = self._goal()
         seen = survey(goal, self._models, Pool(), 0, Budget())
         certified = resumed[1] if resumed else self._certified(seen)
-        plan = plan_repair(goal, self._models, seen, certified)
+        plan = plan_repair(goal, self._models, seen, certified, job.min_volume)
         progress = resumed[0] if resumed else Progress(self._models, plan.tactics, self._models)
 
         def after_round(one: Round) -> None:
@@ -185,7 +196,7 @@ class Repair:
             return f"{cause}.{false_repair}" + " Add --resume to go on from here." * bool(progress.rounds)
         return (
             f"{_PATIENCE} rounds in a row brought nothing better.{false_repair} The plant may not allow a region of "
-            "this size: check [limits], or ask for less with a lower --c2, --c2 max, a larger --eps or a smaller "
+            "this size: check [limits], or ask for less with --min-volume, --c2 max, a larger --eps or a smaller "
             "[domain]. A model with a pole or a steep spike is better replaced, with `certify train`."
         )
 

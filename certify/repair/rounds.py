@@ -20,7 +20,7 @@ from solvers.claim import Budget, Status
 
 _STALL = 3  # failed rounds before V is widened
 _AMBITION = 48  # neurons that are added, at most, to a repair that only lacks polish
-_MOST_ADDED = 112
+MOST_ADDED = 112
 _MOST_PRESSURE = 30.0
 
 
@@ -128,7 +128,7 @@ class Loop:
         loose = tactics.cramped or (not tactics.added and last.losses.get("residual", 0.0) > LOOSE)
         tactics.cramped = False
         stalled = tried >= _STALL or loose or not self._trainer.can_train(progress.models)
-        if stalled and tactics.added < _MOST_ADDED:
+        if stalled and tactics.added < MOST_ADDED:
             neurons = 16 + tactics.added
             value = widen(self._goal, progress.models.value, neurons, self._seed(progress))
             progress.models = replace(progress.models, value=value)

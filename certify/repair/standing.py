@@ -76,7 +76,7 @@ class Baseline:
     def shrunk(self, volume: float) -> str | None:
         if volume >= self.volume:
             return None
-        return f"its region covers {volume:.3%} of the domain, and {self.volume:.3%} must be kept"
+        return f"its region covers {volume:.3%} of the domain, and {self.volume:.3%} must be kept (--min-volume)"
 
     def mediocre(self, drive: Drive) -> str | None:
         """A controller that came in broken sets a low bar, so a repair also tries to match the starting controller."""
