@@ -117,15 +117,15 @@ class Lesson:
             offset = -self.tactics.gain * (inputs - system.input_at_rest) @ mix
             yield "policy", Slope(points, (np.stack(by_axis, axis=1) @ mix) * weight[:, None], offset * weight)
 
-    def holding(self, at: Snapshot, original: Array) -> Terms:
-        """V stays near its present values, and a separate controller near the outputs that it came with."""
+    def holding(self, at: Snapshot, outputs: Array) -> Terms:
+        """V stays near its present values, and a separate controller near these outputs."""
         values = at.values(self.near)
         weight = _HOLD * self._weight[: len(values)] / (np.abs(values - self.bottom) + self.inner**2 * self.height)
         yield "drift", Height(self.near, values, weight)
         yield from self._pins()
-        if not self.goal.frozen:
+        if not self.goal.frozen and at.models.controller is not None:
             cost = self.cost(self.points, self._plant.control(*at.state(self.points)))
-            yield from self._actions(original, self._scale(cost))
+            yield from self._actions(outputs, self._scale(cost))
 
     def _actions(self, outputs: Array, scale: Array) -> Terms:
         weight = self.tactics.grip * self._weight / np.sqrt(scale)

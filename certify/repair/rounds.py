@@ -20,7 +20,7 @@ from solvers.claim import Budget, Status
 
 _STALL = 3  # failed rounds before V is widened
 _AMBITION = 48  # neurons that are added, at most, to a repair that only lacks polish
-MOST_ADDED = 112
+_FIRST_ADDED, MOST_ADDED = 16, 112
 _MOST_PRESSURE = 30.0
 
 
@@ -124,15 +124,18 @@ class Loop:
             tactics.pressure = min(1.4 * tactics.pressure, _MOST_PRESSURE)
         if last.number and self._goal.frozen and not tactics.fresh:
             tactics.evaluates = False  # any V will do for a fixed controller, and its cost to go may be hard to fit
+        if tactics.added and not self._goal.wide_basin and last.losses.get("residual", 0.0) > LOOSE:
+            tactics.evaluates = False  # the cost to go is unbounded towards the edge of the basin, and fits no network
         tried = sum(one.neurons_added == tactics.added for one in progress.rounds[1:])
         loose = tactics.cramped or (not tactics.added and last.losses.get("residual", 0.0) > LOOSE)
         tactics.cramped = False
         stalled = tried >= _STALL or loose or not self._trainer.can_train(progress.models)
         if stalled and tactics.added < MOST_ADDED:
-            neurons = 16 + tactics.added
+            neurons = _FIRST_ADDED + tactics.added
             value = widen(self._goal, progress.models.value, neurons, self._seed(progress))
             progress.models = replace(progress.models, value=value)
-            exhausted = tactics.added >= 48 and not tactics.evaluates  # small changes to this V have not been enough
+            # Small changes to this V have not been enough, and a cost to go is within reach.
+            exhausted = tactics.added > _FIRST_ADDED and self._goal.wide_basin and not tactics.evaluates
             tactics.reshape |= (loose or exhausted) and not self._goal.frozen
             tactics.added += neurons
 

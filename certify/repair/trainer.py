@@ -60,8 +60,8 @@ class Trainer:
             if tactics.evaluates:
                 loss = Loss(networks, [*lesson.evaluation(at, inputs), *demands])
             else:
-                original = self.snapshot(self._original).outputs(lesson.points)
-                loss = Loss(networks, [*lesson.holding(at, original), *demands])
+                good = self.snapshot(self._original) if self._goal.guide is None else at
+                loss = Loss(networks, [*lesson.holding(at, good.outputs(lesson.points)), *demands])
             weights = optimiser.fit(loss, weights, _STEPS if tactics.evaluates else 2 * _STEPS, budget)
             at, losses = Snapshot(networks, weights), loss.parts(weights)
             if budget.spent or not tactics.evaluates or losses["residual"] > LOOSE or not inputs.size:
