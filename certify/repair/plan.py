@@ -22,7 +22,7 @@ from certify.system import System
 from solvers.evaluate import Evaluator, evaluate
 from solvers.graph import Array, Graph
 
-_DOMAIN_STARTS, _REGION_STARTS = 32, 16
+_DOMAIN_STARTS, _REGION_STARTS = 64, 16
 _MUCH_WORSE = 1.25  # times the cost of the system's starting controller
 
 
@@ -71,7 +71,7 @@ def plan_repair(goal: Goal, models: Models, seen: Survey, certified: float, min_
     system = goal.system
     value, level = (goal.outline, outline_level(goal)) if seen.ceiling is None else (models.value, seen.ceiling)
     inside = cast_rays(value, level, goal.centre, system.domain, 8 * len(goal.centre) + _REGION_STARTS, 0).at(0.9)
-    course = Course(system, np.vstack([sample_starts(system, _DOMAIN_STARTS), inside[:_REGION_STARTS]]), goal.eps)
+    course = Course(system, np.vstack([_domain_starts(system), inside[:_REGION_STARTS]]), goal.eps)
     own = course.drive(law_of(system, models))
     goal = replace(goal, visited=None if goal.frozen else own.visited)
     reference, aim = lqr(system), None
@@ -92,6 +92,15 @@ def plan_repair(goal: Goal, models: Models, seen: Survey, certified: float, min_
     tactics.reshape = goal.guide is not None and not resembles
     tactics.bottom = _bottom(goal, models, tactics)
     return Plan(goal, tactics, Baseline(course, own, volume, aim))
+
+
+def _domain_starts(system: System) -> Array:
+    """Half are moved out to the faces and corners, where a fit is loosest and a controller fails first."""
+    starts, (low, high) = sample_starts(system, _DOMAIN_STARTS), (system.domain.low, system.domain.high)
+    middle = (low + high) / 2
+    outward = np.abs((starts[::2] - middle) / (high - middle)).max(axis=1, keepdims=True)
+    starts[::2] = np.clip(middle + 1.2 * (starts[::2] - middle) / outward, low, high)
+    return starts
 
 
 def _claimed(goal: Goal, models: Models, seen: Survey) -> float:
