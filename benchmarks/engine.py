@@ -24,6 +24,7 @@ from solvers.taylor.bounder import TaylorBounder, one_blas_thread
 from solvers.taylor.kernels.model import Space
 from solvers.taylor.settings import default_settings
 
+_ROUNDS = 7
 _CORE_EFFICIENCY = 0.85  # two cores at least 1.7 times as fast as one
 
 
@@ -55,16 +56,22 @@ class Network:
         return 4 * sum(a * b for a, b in pairwise(self.layers)) * Space(self.states, settings.order).terms
 
 
-def boxes_per_second(network: Network, jobs: int, seconds: float) -> float:
+def boxes_per_second(network: Network, jobs: int, seconds: float) -> tuple[float, float]:
+    """On one core, and the speed-up on `jobs`. The two alternate and medians are taken, since machines drift."""
     claim = network.claim()
     run = Run(claim, TaylorBounder(claim, default_settings(network.states)), Tree.start(claim, None), Budget())
     run.chores.clear()
-    run.advance(jobs, 0.3)  # fills the stack
-    before, start = run.tree.boxes, time.perf_counter()
-    run.advance(jobs, seconds)
-    if not run.active:
-        raise RuntimeError(f"the claim on {network} was decided, so this is no steady rate")
-    return (run.tree.boxes - before) / (time.perf_counter() - start)
+
+    def rate(threads: int) -> float:
+        before, start = run.tree.boxes, time.perf_counter()
+        run.advance(threads, seconds / _ROUNDS)
+        if not run.active:
+            raise RuntimeError(f"the claim on {network} was decided, so this is no steady rate")
+        return (run.tree.boxes - before) / (time.perf_counter() - start)
+
+    rate(jobs)  # fills the stack
+    alone, together = np.array([(rate(1), rate(jobs)) for _ in range(_ROUNDS)]).T
+    return float(np.median(alone)), float(np.median(together / alone))
 
 
 def gemm_rate(size: int = 1500) -> float:
@@ -78,7 +85,7 @@ def gemm_rate(size: int = 1500) -> float:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seconds", type=float, default=4.0, help="for each measurement (4)")
+    parser.add_argument("--seconds", type=float, default=7.0, help="for each measurement (7)")
     parser.add_argument("--jobs", type=int, default=os.cpu_count() or 1, help="cores to compare with one (all)")
     args = parser.parse_args()
     narrow, wide = Network(6, (160,)), Network(6, (1600,))
@@ -89,8 +96,8 @@ def main() -> int:
         print(f"| network | boxes a second, one core | share of GEMM | speed-up on {args.jobs} cores |")
         print("| --- | --- | --- | --- |")
         for network in (narrow, wide, Network(4, (128, 128)), Network(9, (24, 24))):
-            rates[network] = alone = boxes_per_second(network, 1, args.seconds)
-            gain = boxes_per_second(network, args.jobs, args.seconds) / alone
+            alone, gain = boxes_per_second(network, args.jobs, args.seconds)
+            rates[network] = alone
             missed |= gain < _CORE_EFFICIENCY * args.jobs
             print(f"| {network} | {alone:,.0f} | {alone * network.matrix_flops() / peak:.0%} | {gain:.2f}× |")
     cost = rates[narrow] / rates[wide]

@@ -14,6 +14,7 @@ _HOMES = {
     "train": "certify.learn",
     "retrain": "certify.repair.retraining",
     "simulate": "certify.simulating",
+    "Trained": "certify.learn",
     "Result": "certify.result",
     "Asymptotic": "certify.asymptotic",
     "Condition": "certify.result",
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from certify.asymptotic import Asymptotic as Asymptotic
     from certify.checking import check as check
     from certify.gate.assertion import assert_verified as assert_verified
+    from certify.learn import Trained as Trained
     from certify.learn import train as train
     from certify.levels import Levels as Levels
     from certify.repair.retraining import retrain as retrain

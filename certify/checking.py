@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -34,11 +34,10 @@ class Solving:
     scheduler: str | None = None
     keep_cover: bool = False
 
-    def chain(self, problem: Problem) -> Chain:
-        if self.checkpoint is None:
-            taylor = Taylor(keep_cover=self.keep_cover, scheduler=self.scheduler)
-        else:
-            taylor = Taylor(self.keep_cover, Path(self.checkpoint), self.scheduler, problem=problem.fingerprint())
+    def chain(self, about: str = "") -> Chain:
+        """`about` names the problem that a checkpoint belongs to."""
+        checkpoint = None if self.checkpoint is None else Path(self.checkpoint)
+        taylor = Taylor(self.keep_cover, checkpoint, self.scheduler, about)
         chain = Chain.parse(self.solver, taylor, self.cross_check)
         for flag, value in (("--checkpoint", self.checkpoint), ("--scheduler", self.scheduler)):
             if value is not None and all(turn.backend is not taylor for turn in chain.turns):
@@ -61,8 +60,10 @@ class Subject:
 class Checking:
     """One check. Making it loads the models and refuses bad input, before any long work."""
 
-    def __init__(self, subject: Subject, solving: Solving, wanted: Wanted, json: str | None = None) -> None:
-        self._subject, self._solving, self._wanted = subject, solving, wanted
+    def __init__(
+        self, subject: Subject, request: Request, solving: Solving, wanted: Wanted, json: str | None = None
+    ) -> None:
+        self._subject, self._request, self._solving, self._wanted = subject, request, solving, wanted
         _require_consistent(subject, solving, wanted)
         system = load_system(subject.system)
         value = _stand_in(system) if subject.value is None else subject.value
@@ -76,10 +77,10 @@ class Checking:
         inputs: list[Any] = [path for model in self._problem.models for path in model.files]
         inputs += [] if isinstance(subject.system, System) else [subject.system]
         require_writable(outputs, inputs)
-        self._chain = solving.chain(self._problem)
+        self._chain = solving.chain(f"{self._problem.fingerprint()} {astuple(request)}" if solving.checkpoint else "")
 
-    def run(self, request: Request, budget: Budget, watch: Watcher | None = None) -> Result:
-        subject, problem = self._subject, self._problem
+    def run(self, budget: Budget, watch: Watcher | None = None) -> Result:
+        subject, request, problem = self._subject, self._request, self._problem
 
         def prove(candidate: Problem, allowed: Budget) -> Result:
             return verify(candidate, request, self._chain, allowed, watch)
@@ -156,8 +157,8 @@ def check(
     request, budget = Request(c1, c2, eps, mu), make_budget(timeout, jobs)
     subject = Subject(value, system, controller, output, controller_output, value_out)
     solving = Solving(solver, cross_check, checkpoint, scheduler, keep_cover=certificate is not None)
-    checking = Checking(subject, solving, Wanted(certificate, report, plot, require_asymptotic))
-    result = checking.run(request, budget)
+    checking = Checking(subject, request, solving, Wanted(certificate, report, plot, require_asymptotic))
+    result = checking.run(budget)
     for warning in checking.write(result):
         warnings.warn(warning, stacklevel=2)
     return result

@@ -67,6 +67,8 @@ def _run(words: list[str]) -> int:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         if words[:1] == [name]:
+            if name != "train":  # the engine shares out the cores itself, and idle BLAS threads spin
+                os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             module = importlib.import_module(f"certify.commands.{name}")
             module.configure(command)
             return int(module.run(command.parse_args(words[1:])))

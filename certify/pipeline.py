@@ -6,23 +6,28 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from solvers.search import find_witness
-from solvers.witness import confirm
-
 from certify.levels import Chooser, Request, claims_at, with_margin
 from certify.problem import Problem
 from certify.result import CONDITIONS, Condition, Result
 from solvers.chain import Attempt, Chain, Decision
 from solvers.claim import Answer, Budget, Claim, Progress
 from solvers.graph import Array
+from solvers.search import find_witness
+from solvers.taylor.bounder import one_blas_thread
+from solvers.witness import confirm
 
 GRACE_SECONDS = 2.0  # for the other conditions together, once one is refuted
 Watcher = Callable[[str, Progress], None]  # told the condition's name and how far its proof is
 
 
 def verify(problem: Problem, request: Request, chain: Chain, budget: Budget, watch: Watcher | None = None) -> Result:
+    with one_blas_thread():
+        return _verify(problem, request, _Prover(chain, watch), budget)
+
+
+def _verify(problem: Problem, request: Request, prover: "_Prover", budget: Budget) -> Result:
     start = time.monotonic()
-    chooser, prover = Chooser(problem.loop, request, budget), _Prover(chain, watch)
+    chooser = Chooser(problem.loop, request, budget)
     decided = None
     while decided is None:
         levels = chooser.levels()

@@ -53,15 +53,17 @@ def run(args: argparse.Namespace) -> int:
     solving = Solving(args.solver, args.cross_check, args.checkpoint, args.scheduler, args.certificate is not None)
     wanted = Wanted(args.certificate, args.report, args.plot, args.require_asymptotic)
     with cancel_on_interrupt(budget.cancel):
-        checking = Checking(subject, solving, wanted, args.json)
+        checking = Checking(subject, request, solving, wanted, args.json)
         if args.export_smt2 is not None:
             _make_folder(args.export_smt2)
         common.warn(checking.warnings)
         with progress_bar() as watch:
-            result = checking.run(request, budget, watch)
+            result = checking.run(budget, watch)
+    try:
         common.write_json(args, result.to_json())
         common.say(args, str(result))
-    common.warn(checking.write(result))
+    finally:  # a closed pipe must not cost the certificate of a long proof
+        common.warn(checking.write(result))
     if args.export_smt2 is not None:
         _export(result, args)
     return common.EXIT_CODES[result.verdict]

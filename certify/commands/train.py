@@ -12,6 +12,7 @@ from certify.learn.training import METHODS, Trained, train
 from certify.levels import Request
 from certify.pipeline import verify
 from certify.problem import load_problem
+from certify.repair.advice import with_advice
 from certify.result import Result
 from certify.system import System
 from certify.systems import load_system
@@ -106,7 +107,7 @@ def _check(args: argparse.Namespace, system: System, request: Request) -> Result
     budget = make_budget(args.timeout, args.jobs)
     with cancel_on_interrupt(budget.cancel), progress_bar() as watch:
         problem = load_problem(args.out, system)
-        return verify(problem, request, Solving().chain(problem), budget, watch)
+        return with_advice(verify(problem, request, Solving().chain(), budget, watch), args.system, budget)
 
 
 def _record(args: argparse.Namespace, trained: Trained) -> dict[str, Any]:

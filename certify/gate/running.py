@@ -90,7 +90,7 @@ class Gate:
         models = (given.get(key) for key in ("controller", "output", "controller_output"))
         problem = load_problem(given["value"], given["system"], *models)
         boxes = read_boxes(given.get("contains"), problem.system)
-        chain = Solving(given.get("solver"), given.get("cross_check", False)).chain(problem)
+        chain = Solving(given.get("solver"), given.get("cross_check", False)).chain()
         with self.display() as watch:
             result = verify(problem, request, chain, budget, watch)
         result = with_convergence(result, budget, given.get("require_asymptotic", False))

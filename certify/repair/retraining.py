@@ -102,7 +102,7 @@ def require_sensible(job: Job, problem: Problem, inputs: list[Any], json: str | 
         require_file(path)
     read = [*inputs, *(path for model in problem.models for path in model.files)]
     require_writable([*files.paths, *files.unverified.paths, files.state, json], read)
-    Solving(job.solver).chain(problem)
+    Solving(job.solver).chain()
 
 
 class Repair:
@@ -154,7 +154,7 @@ class Repair:
             return 0.0
         budget = self._budget.at_most(_BEFORE_SHARE * self._budget.seconds_left)
         request = replace(self._job.request, c2="max")
-        result = verify(self._problem, request, Solving("taylor").chain(self._problem), budget)
+        result = verify(self._problem, request, Solving("taylor").chain(), budget)
         if result and result.levels.c2 > seen.ceiling:  # no more was asked for
             return covered_share(seen.loop, seen.ceiling) or 0.0
         return result.coverage or 0.0
@@ -177,7 +177,7 @@ class Repair:
         """The check of the models as written to files and read back."""
         problem = self._job.files.unverified.write(models, self._problem)
         with self._bar() as watch:
-            return verify(problem, self._job.request, Solving(self._job.solver).chain(problem), budget, watch)
+            return verify(problem, self._job.request, Solving(self._job.solver).chain(), budget, watch)
 
     def _deliver(self, models: Models, result: Result) -> Result:
         files, proved = self._job.files, result._problem
