@@ -30,6 +30,20 @@ def test_verified_in_plain_words(check):
     assert "A further proof shows that it converges" in " ".join(out.split())
 
 
+def test_a_checkpoint_serves_the_same_levels_only(check, tmp_path):
+    flags = ("--checkpoint", tmp_path / "state")
+    assert check(*flags)[0] == check(*flags)[0] == 0
+    code, _, err = check(*flags, "--eps", "0.2")
+    assert code == 2 and "another problem" in err
+
+
+def test_a_closed_pipe_does_not_cost_the_certificate(riccati_file, tmp_path):
+    words = ["check", riccati_file, "--system", "pendulum", "--solver", "taylor", "--certificate", tmp_path / "p.json"]
+    with subprocess.Popen([sys.executable, "-m", "certify", *words], stdout=subprocess.PIPE) as child:
+        child.stdout.close()
+    assert strict_json((tmp_path / "p.json").read_text())["verdict"] == "verified"
+
+
 def test_refuted_as_json_alone_on_standard_output(check):
     code, out, err = check("--c2", "5", "--c1", "1e-4", "--json", "-")
     report = strict_json(out)

@@ -158,6 +158,13 @@ def test_turned_coordinates_see_the_corners_and_nothing_beyond(centre, status):
     assert run.answer().status == status
 
 
+def test_the_share_proved_is_of_the_region_and_not_of_the_turned_root():
+    claim = laborious(1)
+    tree = Tree.start(claim, Frame.around(cube(2), np.zeros(2), np.array([[1.0, 0.9], [1.0, 1.0]])))
+    tree.pending = [tree.roots.halved(np.array([0]))[:1]]
+    assert tree.share(claim) == pytest.approx(0.5, abs=0.05)
+
+
 def test_the_tuner_turns_the_boxes_along_a_slanted_ridge():
     claim = above(lambda x: ripples(affine([1.0, 0.8], x), 4) + total(x * x) * 1e-9, 1 - 1e-4)
     tuner = Tuner(claim, TaylorBounder(claim, Settings(2, 0)), 64, Budget(), patience=60)

@@ -160,3 +160,10 @@ def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch):
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="no Dask scheduler answers"):
             Taylor(scheduler=f"tcp://127.0.0.1:{unused.getsockname()[1]}")
+
+
+@pytest.mark.parametrize("address", ["nonsense://", "tcp://127.0.0.1:port", ""])
+def test_a_malformed_address_is_a_clear_error(address):
+    pytest.importorskip("distributed", reason="dask.distributed is not installed")
+    with pytest.raises(InputError, match="--scheduler"):
+        Taylor(scheduler=address)

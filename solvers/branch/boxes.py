@@ -68,6 +68,13 @@ class Boxes:
         """The widths of the one box that holds them all."""
         return np.asarray(self.high.max(axis=0) - self.low.min(axis=0))
 
+    def holds(self, points: Array) -> np.ndarray:
+        """[boxes, points]: whether the point is in the box."""
+        inside = np.ones((len(self), len(points)), dtype=bool)
+        for low, high, coordinate in zip(self.low.T, self.high.T, points.T, strict=True):
+            inside &= (low[:, None] <= coordinate) & (coordinate <= high[:, None])
+        return inside
+
     def each(self) -> tuple[Box, ...]:
         return tuple(map(Box, self.low, self.high))
 

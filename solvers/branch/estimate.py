@@ -64,10 +64,7 @@ def _guides(claim: Claim, frame: Frame | None, random: np.random.Generator) -> A
 
 def _chances(boxes: Boxes, weights: Array, guides: Array) -> Array:
     """Half of the sample follows the guides: the work is often in a sliver of the volume, which would else be lost."""
-    inside = np.ones((len(boxes), len(guides)), dtype=bool)
-    for low, high, coordinate in zip(boxes.low.T, boxes.high.T, guides.T, strict=True):
-        inside &= (low[:, None] <= coordinate) & (coordinate <= high[:, None])
-    held = inside.sum(axis=1)
+    held = boxes.holds(guides).sum(axis=1)
     return np.asarray(weights / weights.sum() + held / max(len(guides), 1))
 
 

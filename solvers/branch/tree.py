@@ -9,9 +9,10 @@ import numpy as np
 
 from solvers.branch.boxes import Bounder, Boxes, Verdicts
 from solvers.branch.frame import Frame
-from solvers.claim import Claim, Cover
+from solvers.claim import Box, Claim, Cover
 from solvers.graph import Array
 
+_MEASURED = 256
 _MOST_STUCK = 4096
 _MOST_LEAF_NUMBERS = 40_000_000
 
@@ -102,10 +103,13 @@ class Tree:
         return outcome, suspects
 
     def share(self, claim: Claim) -> float:
-        """Of the claim's volume, at least this much is proved."""
-        left = sum(float(np.exp2(-part.depth).sum()) for part in (*self.pending, *self.taken, *self.stuck))
-        left *= self.frame.excess(claim.regions[0]) if self.frame else 1
-        return 1.0 if self.proved else min(max(0.0, 1 - left / len(self.roots)), math.nextafter(1, 0))
+        """How much of the claim's volume is proved. In turned coordinates that is an estimate."""
+        if self.proved:
+            return 1.0
+        boxes = Boxes.join([self.open(), *self.stuck])
+        volumes = np.exp2(-boxes.depth) / len(self.roots)
+        left = _share_of(claim.regions[0], boxes, volumes, self.frame) if self.frame else float(volumes.sum())
+        return min(max(0.0, 1 - left), 1 - 1e-12)
 
     def cover(self) -> Cover | None:
         if self.leaves is None:
@@ -118,3 +122,14 @@ class Tree:
 def _open_by_deficit(verdicts: Verdicts) -> np.ndarray:
     still = np.flatnonzero(~verdicts.closed)
     return still if verdicts.deficit is None else still[np.argsort(verdicts.deficit[still], kind="stable")]
+
+
+def _share_of(region: Box, boxes: Boxes, volumes: Array, frame: Frame) -> float:
+    """Turned boxes may stick far out of the region. The largest are measured by samples, the rest by their middles."""
+    order = np.argsort(boxes.depth)
+    large, small = order[:_MEASURED], order[_MEASURED:]
+    samples = np.random.default_rng(0).uniform(region.low, region.high, (1024, len(region.low)))
+    middles = frame.to_states(boxes[small].middle)
+    inside = ((region.low <= middles) & (middles <= region.high)).all(axis=1)
+    sampled = boxes[large].holds(frame.from_states(samples)).any(axis=0).mean()
+    return float(sampled + volumes[small][inside].sum() * frame.excess(region))

@@ -96,8 +96,10 @@ class _Pilot:
         tuner = Tuner(run.claim, self._bounder, self._width, budget, patience=2 + time.monotonic() - self._began)
         if tuner.start is None or not run.active:
             return
-        whole = float(tuner.start.counts.sum())
-        left = max(1 - run.tree.boxes / whole, 0.3)  # a proof that outlasts its estimate may be far from done
+        left = max(1 - run.tree.boxes / float(tuner.start.counts.sum()), 0.0)  # as a share of the whole proof
+        if left < 0.7:  # a restart would throw much away, so look at what is really open
+            self._forecast()
+            left = min(1 - run.tree.boxes / max(self._expected, 1), 1.0)
         best = tuner.improve(tuner.start, lambda: run.active, _TUNING_SHARE * left / budget.jobs)
         turned = best.bounder.frame is not self._bounder.frame
         with run.lock:

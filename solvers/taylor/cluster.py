@@ -31,9 +31,11 @@ _MOST_BOXES = 20_000  # in one task
 def connect(address: str) -> Any:
     try:
         from distributed import Client
+        from distributed.comm import resolve_address
     except ImportError as error:
         raise InputError('--scheduler needs dask.distributed. Install it with `pip install ".[dask]"`.') from error
     try:
+        resolve_address(address)  # a Client that fails on the address itself cannot be closed
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
