@@ -123,7 +123,7 @@ class Chooser:
     def _estimate(self, claim: Claim, starts: Array | None = None) -> None:
         self._ceilings.setdefault(claim.name, math.nan if self._budget.spent else math.inf)
         if not self._budget.spent:
-            point = weakest_point(claim, starts=starts)
+            point = weakest_point(claim, starts=starts, budget=self._budget)
             if point is not None:
                 self._lower(claim.name, point)
 

@@ -1,5 +1,6 @@
 """Lowers the slack of a claim's first alternative while keeping the others false, from many starts at once."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -44,11 +45,11 @@ class Landscape:
         return clipped[np.arange(len(points)), nearest], self.sides[0][nearest], self.sides[1][nearest]
 
 
-def descend(land: Landscape, starts: Array, steps: int) -> Array:
+def descend(land: Landscape, starts: Array, steps: Iterable[int]) -> Array:
     """The best point reached from each start, by BFGS steps that follow the nearest constraint."""
     with np.errstate(all="ignore"):
         walk = _Walk(land, starts)
-        for _ in range(steps if (walk.low < walk.high).any() else 0):
+        for _ in steps if (walk.low < walk.high).any() else ():
             if not walk.step():
                 break
         return walk.best

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -29,7 +31,7 @@ def sample(claim: Claim, count: int, random: np.random.Generator) -> Array:
     return np.asarray(np.clip(focus + (points - focus) * pull[:, None], low, high))
 
 
-def explore(claim: Claim, seed: int, effort: float, starts: Array | None, steps: int) -> tuple[Array, Array]:
+def explore(claim: Claim, seed: int, effort: float, starts: Array | None, steps: Iterable[int]) -> tuple[Array, Array]:
     """Points at which only the first alternative can hold, and its slack there; lowest first."""
     land, random = landscape(claim), np.random.default_rng(seed)
     points = sample(claim, int(256 * effort * min(claim.input.size, 4)), random)
@@ -44,6 +46,10 @@ def explore(claim: Claim, seed: int, effort: float, starts: Array | None, steps:
     return points[order], slack[order, 0]
 
 
+def _steps(count: int, budget: Budget | None) -> Iterator[int]:
+    return takewhile(lambda _: budget is None or not budget.spent, range(count))
+
+
 def _promising(slack: Array, count: int) -> np.ndarray:
     """The lowest slacks, overall and within bands of the other alternatives: it is always low near an equilibrium."""
     excuse = np.nan_to_num(slack[:, 1:], nan=np.inf).max(axis=1, initial=-np.inf)
@@ -56,15 +62,24 @@ def _promising(slack: Array, count: int) -> np.ndarray:
     return np.unique([*order[: count // 4], *(band[main[band].argmin()] for band in bands)])
 
 
-def weakest_point(claim: Claim, seed: int = 0, effort: float = 1, starts: Array | None = None) -> Array | None:
+def weakest_point(
+    claim: Claim, seed: int = 0, effort: float = 1, starts: Array | None = None, budget: Budget | None = None
+) -> Array | None:
     """Where the first alternative comes closest to failing, or fails worst, among points where no other holds."""
-    points, _ = explore(claim, seed, effort, starts, steps=20 + 6 * claim.input.size)
+    points, _ = explore(claim, seed, effort, starts, _steps(20 + 6 * claim.input.size, budget))
     return points[0] if len(points) else None
 
 
-def counterexamples(claim: Claim, count: int, seed: int = 0, effort: float = 1, starts: Array | None = None) -> Array:
+def counterexamples(
+    claim: Claim,
+    count: int,
+    seed: int = 0,
+    effort: float = 1,
+    starts: Array | None = None,
+    budget: Budget | None = None,
+) -> Array:
     """Distinct points that seem to break the claim, worst first."""
-    points, slack = explore(claim, seed, effort, starts, steps=6 + 3 * claim.input.size)
+    points, slack = explore(claim, seed, effort, starts, _steps(6 + 3 * claim.input.size, budget))
     points = points[slack <= 0]
     _, first = np.unique(np.round(points / landscape(claim).scale * 1000), axis=0, return_index=True)
     return points[np.sort(first)[:count]]
@@ -87,7 +102,7 @@ class Lookout:
 
     def search(self, budget: Budget, effort: float = 1, starts: Array | None = None) -> None:
         if self.witness is None and not budget.spent:
-            found = counterexamples(self.claim, 64, self._searches, effort, starts)
+            found = counterexamples(self.claim, 64, self._searches, effort, starts, budget)
             self._searches += 1
             self.examine(found)
 

@@ -176,6 +176,14 @@ def test_a_norm_is_defined_at_zero():
     assert low <= 0 and math.sqrt(2) <= high < 1.5
 
 
+@pytest.mark.parametrize(("factor", "shift"), [(-1.0, 0.0), (1.0, -0.5), (-2.0, 0.5)])
+def test_a_root_is_excused_only_where_signs_rule_out_a_negative(factor, shift):
+    x = variable(2)
+    for inside in (x * x * factor + shift, total(x * x * factor) + shift, x * (x * x)):
+        ((low, _),) = enclose([apply("sqrt", inside)], x, -np.ones(2), np.ones(2))
+        assert np.isnan(low).all()
+
+
 def test_a_kink_holds_both_slopes():
     x = variable(1)
     ((low, high),) = enclose([gradient(apply("abs", x), x)], x, np.zeros(1), np.zeros(1))

@@ -212,6 +212,20 @@ def test_too_large_a_workspace_is_unknown(monkeypatch):
     assert "memory" in decide(laborious(1)).reason
 
 
+def test_too_many_states_are_declined():
+    assert "at most 32 states" in decide(above(lambda x: x[0], -2.0, n=200)).reason
+
+
+def test_a_very_long_chain_of_products_needs_no_recursion():
+    def chain(x):
+        node, factor = x[0], apply("cos", x[1] * 1e-3)
+        for _ in range(1500):
+            node = node * factor
+        return node
+
+    assert decide(above(chain, -2.0)).status == "verified"
+
+
 def test_the_search_follows_a_curved_constraint():
     x, scales = variable(6), np.array([1, 3, 9, 27, 81, 243.0])
     ball = Inequality(total(x * x), "<", 0.01)

@@ -16,6 +16,7 @@ from solvers.taylor.program import TooLarge
 from solvers.taylor.settings import default_settings
 from solvers.taylor.tuning import Tuner
 
+_MOST_STATES = 32  # kernels are unrolled, and beyond this they take too long to compile
 _ALONE_SECONDS = 0.02  # most proofs are over before more threads could help
 _LOCAL_SECONDS = 0.5  # and these before a cluster could
 _SURVEY_BOXES = 1000  # about what the smallest survey costs
@@ -36,6 +37,8 @@ class Taylor:
         self._checkpoint = None if checkpoint is None else Checkpoint(Path(checkpoint), problem)
 
     def decide(self, claim: Claim, budget: Budget) -> Answer:
+        if claim.input.size > _MOST_STATES:
+            return Answer("unknown", reason=f"it takes at most {_MOST_STATES} states, and this has {claim.input.size}")
         with one_blas_thread():
             try:
                 return self._decide(claim, budget)

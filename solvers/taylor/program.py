@@ -254,11 +254,19 @@ def _never_negative(node: Node, known: set[Node]) -> bool:
     if isinstance(node, Apply):
         return node.function.nonnegative
     if isinstance(node, Constant):
-        return bool((node.values >= 0).all())
+        return _is_nonnegative_constant(node)
     if isinstance(node, Affine) and ((node.weight < 0).any() or (node.bias < 0).any()):
         return False
-    unplanned = (Constant, Product)
-    return all(a in known or (isinstance(a, unplanned) and _never_negative(a, known)) for a in node.args)
+    # Constants, and products with them, may have been merged into this node and so never been planned.
+    return all(
+        arg in known or ((factors >= 0).all() and (inner in known or _is_nonnegative_constant(inner)))
+        for arg in node.args
+        for inner, factors in [scaled(arg)]
+    )
+
+
+def _is_nonnegative_constant(node: Node) -> bool:
+    return isinstance(node, Constant) and bool((node.values >= 0).all())
 
 
 def _multiply(
