@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import time
 from collections.abc import Callable
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
     from certify.learn.problem import Problem
 
 METHODS = {"elm": "Elm", "pinn": "Pinn", "sga": "Sga"}
-_METADATA_VERSION = "1"
 _FRESH_POINTS = 1000
 _WORTH_THREADS = 10_000  # collocation points
 
@@ -72,16 +70,9 @@ class Trained:
         return control_law(self.system, self._graph, None)
 
     def _write(self, graph: Graph, path: str | os.PathLike[str], role: str) -> None:
-        import adapters
+        from certify.saving import save_model
 
-        metadata = {
-            "certify.format": _METADATA_VERSION,
-            "certify.role": role,
-            "certify.method": self.method,
-            "certify.settings": json.dumps(self.settings, default=float),
-            "certify.system": self.system.text,
-        }
-        adapters.save(graph, path, metadata)
+        save_model(graph, path, role, self.method, self.system, self.settings)
 
 
 def train(

@@ -19,9 +19,9 @@ from certify.repair.names import unverified
 from certify.repair.plan import Plan, fixed_goal
 from certify.repair.rest import Rest, controller_fault, locate_rest, plant_fault
 from certify.repair.rounds import Loop, Progress
-from certify.repair.store import save_model
 from certify.repair.trainer import widen
 from certify.result import Notes, Result
+from certify.saving import save_model
 from certify.simulation import describe_state
 from certify.summary import named
 from certify.system import System

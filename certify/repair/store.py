@@ -2,7 +2,6 @@
 
 import base64
 import json
-import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -18,17 +17,11 @@ from certify.repair import names
 from certify.repair.goal import Pool, Tactics
 from certify.repair.loss import Models
 from certify.repair.rounds import Progress, Round
-from certify.system import System
+from certify.saving import save_model
 from solvers.errors import InputError
 from solvers.files import write_whole
-from solvers.graph import Graph
 
 _VERSION = 1
-
-
-def save_model(graph: Graph, path: str | os.PathLike[str], role: str, method: str, system: System) -> None:
-    metadata = {"certify.format": "1", "certify.role": role, "certify.method": method, "certify.system": system.text}
-    adapters.save(graph, path, metadata)
 
 
 @dataclass(frozen=True)
