@@ -13,6 +13,7 @@ from certify.problem import load_controller, load_value
 from certify.system import System
 from certify.systems import load_system
 from solvers.errors import InputError
+from solvers.graph import Graph
 
 
 def simulate(
@@ -32,10 +33,20 @@ def simulate(
     points = simulation.sample_starts(plant) if starts is None else np.atleast_2d(np.asarray(starts, dtype=np.float64))
     if points.shape[1:] != (len(plant.states),) or not points.size or not np.isfinite(points).all():
         raise InputError(f"starts has shape {points.shape}. Give rows of {len(plant.states)} finite numbers.")
-    if controller is not None:
-        law = control_law(plant, None, load_controller(controller, plant).graph)
-    elif plant.inputs:
-        law = control_law(plant, None if value is None else load_value(value, plant).graph, None)
-    else:
-        law = None
+    law, _ = load_law(plant, value, controller)
     return simulation.simulate(plant, law, points, horizon)
+
+
+def load_law(
+    system: System, value: Any, controller: Any, output: str | None = None, controller_output: str | None = None
+) -> tuple[Graph | None, tuple[str, ...]]:
+    """The input as a function of the state (None for a plant with no inputs), and warnings about its model."""
+    if controller is not None:
+        model = load_controller(controller, system, controller_output)
+        return control_law(system, None, model.graph), model.warnings
+    if not system.inputs:
+        return None, ()
+    if value is None:
+        raise InputError("there is no controller. Give a value function to derive one from, or --controller.")
+    model = load_value(value, system, output)
+    return control_law(system, model.graph, None), model.warnings

@@ -10,12 +10,11 @@ import numpy as np
 from certify import simulation
 from certify.commands import common
 from certify.learn.limits import require_memory, require_size, require_whole
-from certify.loop import control_law
-from certify.problem import load_controller, load_value
+from certify.simulating import load_law
 from certify.system import System
 from certify.systems import load_system
 from solvers.errors import InputError
-from solvers.graph import Array, Graph
+from solvers.graph import Array
 
 _PICTURES = ("", ".png", ".svg", ".pdf")
 
@@ -45,7 +44,9 @@ def run(args: argparse.Namespace) -> int:
     common.require_writable([args.plot, args.json], [args.value, args.controller, args.system])
     system = load_system(args.system)
     common.warn(system.warnings)
-    law, starts = _law(args, system), _starts(args, system)
+    law, warnings = load_law(system, args.value or None, args.controller or None, args.output, args.controller_output)
+    common.warn(warnings)
+    starts = _starts(args, system)
     runs = simulation.simulate(system, law, starts, args.horizon)
     reference = simulation.simulate_lqr(system, starts, args.horizon)
 
@@ -57,21 +58,6 @@ def run(args: argparse.Namespace) -> int:
     setting = {"system": system.name, "states": system.states, "horizon": runs.times[-1], "starts": starts}
     common.write_json(args, setting | _outcome(runs) | {"lqr": reference and _outcome(reference)})
     return 0
-
-
-def _law(args: argparse.Namespace, system: System) -> Graph | None:
-    if args.controller:
-        model = load_controller(args.controller, system, args.controller_output)
-        law = control_law(system, None, model.graph)
-    elif not system.inputs:
-        return None
-    elif args.value:
-        model = load_value(args.value, system, args.output)
-        law = control_law(system, model.graph, None)
-    else:
-        raise InputError("there is no controller. Give a value function to derive one from, or --controller.")
-    common.warn(model.warnings)
-    return law
 
 
 def _starts(args: argparse.Namespace, system: System) -> Array:
