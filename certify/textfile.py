@@ -23,10 +23,6 @@ _MARKS = (
 _BARE_KEY = re.compile(r"""((?:^|[{,])[ \t]*)([^\s"'#=,.{}\[\]]+)(?=[ \t]*=)""", re.MULTILINE)
 
 
-def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
-    return parse_toml(read_text(path), os.fspath(path))
-
-
 def read_text(path: str | os.PathLike[str]) -> str:
     """The text, with plain line ends. Bytes of an unknown code page become U+FFFD, which `parse_toml` looks for."""
     try:

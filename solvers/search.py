@@ -85,10 +85,10 @@ def counterexamples(
     return points[np.sort(first)[:count]]
 
 
-def find_witness(claim: Claim, budget: Budget, effort: float = 1) -> Array | None:
+def find_witness(claim: Claim, budget: Budget) -> Array | None:
     """A confirmed counterexample."""
     lookout = Lookout(claim)
-    lookout.search(budget, effort)
+    lookout.search(budget)
     return lookout.witness
 
 
@@ -100,9 +100,9 @@ class Lookout:
         self.witness: Array | None = None
         self._searches = 0
 
-    def search(self, budget: Budget, effort: float = 1, starts: Array | None = None) -> None:
+    def search(self, budget: Budget, effort: float = 1) -> None:
         if self.witness is None and not budget.spent:
-            found = counterexamples(self.claim, 64, self._searches, effort, starts, budget)
+            found = counterexamples(self.claim, 64, self._searches, effort, budget=budget)
             self._searches += 1
             self.examine(found)
 

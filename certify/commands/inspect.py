@@ -8,6 +8,7 @@ import numpy as np
 
 import adapters
 from certify.commands import common
+from certify.textfile import shorten
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.evaluate import evaluate
@@ -95,15 +96,13 @@ def _text(report: dict[str, Any]) -> str:
         ("read as", ", ".join(layers[:_LAYERS_SHOWN] + hidden)),
         ("parameters", f"{report['parameters']:,}"),
         ("onnxruntime", f"differs by at most {report['deviation']:.2g} on the sample points"),
-        *(("metadata", _shortened(f"{key}: {value}")) for key, value in report["metadata"].items()),
+        *(
+            ("metadata", shorten(" ".join(f"{key}: {value}".split()), _METADATA_WIDTH))
+            for key, value in report["metadata"].items()
+        ),
         ("values", ", ".join("undefined" if one is None else repr(one) for one in report.get("values", ()))),
     ]
     return "\n".join(f"{label:<12} {_printable(text)}" for label, text in rows if text)
-
-
-def _shortened(text: str) -> str:
-    line = " ".join(text.split())
-    return line if len(line) <= _METADATA_WIDTH else f"{line[: _METADATA_WIDTH - 3]}..."
 
 
 def _printable(text: str) -> str:

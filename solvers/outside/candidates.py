@@ -3,8 +3,8 @@
 import numpy as np
 
 from solvers.claim import Box, Claim
-from solvers.evaluate import Evaluator
 from solvers.graph import Array
+from solvers.search import landscape
 
 _SCALES = 10.0 ** -np.arange(2, 14)  # of the region's width
 _SAMPLES = 16  # at each scale
@@ -18,8 +18,7 @@ def confirmed_near(claim: Claim, region: Box, point: Array) -> Array | None:
     offsets = np.random.default_rng(0).normal(size=(len(_SCALES), _SAMPLES, len(point))) * _SCALES[:, None, None]
     nearby = point + offsets.reshape(-1, len(point)) * (region.high - region.low)
     points = np.clip(np.vstack([point, nearby]), region.low, region.high)
-    values = Evaluator([one.term for one in claim.alternatives])(points)
     with np.errstate(all="ignore"):
-        slack = np.max([one.sign * (v[:, 0] - one.bound) for one, v in zip(claim.alternatives, values, strict=True)], 0)
+        slack = landscape(claim).slack(points).max(axis=1)
     failing = [index for index in np.argsort(slack)[:_CONFIRMED] if slack[index] <= 0]
     return next((points[index] for index in (*failing, 0) if confirm(claim, points[index])), None)

@@ -42,8 +42,8 @@ class TaylorBounder:
         self._runner, self.shallow = Runner(space, y, ridges, settings.tighten), bool(ridges)
         self._plan(dict(zip(nodes, planned, strict=True)))
         self.deep = self._runner.program.deep
-        self.work = _work(planned, space) + sum(ridge.work for ridge in ridges.values())
-        self.batch = int(np.clip(_BATCH_WORK / self.work, 192 if ridges else 32, 2048)) // 8 * 8
+        work = _work(planned, space) + sum(ridge.work for ridge in ridges.values())
+        self.batch = int(np.clip(_BATCH_WORK / work, 192 if ridges else 32, 2048)) // 8 * 8
 
     def _plan(self, planned: dict[Node, Node]) -> None:
         program, rows, n = self._runner.program, self._rows, self._rows.space.variables
@@ -122,9 +122,10 @@ class TaylorBounder:
 
 def _work(nodes: list[Node], space: Space) -> float:
     """About how many multiplications a box takes."""
-    dense = sum(node.weight.size for node in walk(nodes) if isinstance(node, Affine)) * (space.terms + 5)
+    order = walk(nodes)
+    dense = sum(node.weight.size for node in order if isinstance(node, Affine)) * (space.terms + 5)
     each = 2 * Space(2 * space.variables, space.degree).terms + 10 * space.terms + 200
-    return dense + each * sum(node.size for node in walk(nodes) if node.args) + 20_000
+    return dense + each * sum(node.size for node in order if node.args) + 20_000
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
