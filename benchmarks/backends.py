@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certify import conditions
-from certify.learn.training import train
-from certify.problem import load_problem
+from certify.specification import conditions
+from certify.specification.problem import load_problem
+from certify.training.training import train
 from solvers import outside
 from solvers.claim import Answer, Backend, Box, Budget, Claim, Inequality
 from solvers.graph import variable

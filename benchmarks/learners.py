@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 import certify
-from certify.learn.linear import jacobian_at, lqr
-from certify.loop import control_law
-from certify.simulation import sample_starts, simulate, simulate_lqr
+from certify.simulation.trajectories import sample_starts, simulate, simulate_lqr
+from certify.specification.loop import control_law
+from certify.systems.linear import jacobian_at, lqr
 
 Line = tuple[list[str], bool]  # the cells, and whether the targets are met
 

@@ -28,15 +28,15 @@ import torch
 
 import adapters
 import certify
-from certify.arguments import make_budget
-from certify.learn.problem import Problem
-from certify.levels import Request
-from certify.problem import load_problem
-from certify.repair.goal import Pool, law_of
-from certify.repair.loss import Models
-from certify.repair.plan import free_goal, plan_repair
-from certify.repair.rounds import MOST_ADDED, Loop, Progress
-from certify.repair.survey import survey
+from certify.specification.problem import load_problem
+from certify.support.arguments import make_budget
+from certify.synthesis.goal import Pool, law_of
+from certify.synthesis.loss import Models
+from certify.synthesis.plan import free_goal, plan_repair
+from certify.synthesis.rounds import MOST_ADDED, Loop, Progress
+from certify.synthesis.survey import survey
+from certify.training.problem import Problem
+from certify.verification.levels import Request
 from solvers.claim import Budget
 from solvers.evaluate import evaluate
 

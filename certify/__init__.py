@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 _HOMES = {
-    "check": "certify.checking",
+    "check": "certify.api.checking",
     "assert_verified": "certify.gate.assertion",
-    "train": "certify.learn",
-    "retrain": "certify.repair.retraining",
-    "simulate": "certify.simulating",
-    "Trained": "certify.learn",
-    "Result": "certify.result",
-    "Asymptotic": "certify.asymptotic",
-    "Condition": "certify.result",
-    "Levels": "certify.levels",
+    "train": "certify.training",
+    "retrain": "certify.synthesis.retraining",
+    "simulate": "certify.api.simulating",
+    "Trained": "certify.training",
+    "Result": "certify.verification.outcome",
+    "Asymptotic": "certify.verification.convergence",
+    "Condition": "certify.verification.outcome",
+    "Levels": "certify.verification.levels",
     "load_system": "certify.systems",
-    "System": "certify.system",
+    "System": "certify.systems.system",
     "Polynomial": "adapters",
     "Elm": "adapters",
     "InputError": "solvers.errors",
@@ -29,18 +29,18 @@ _HOMES = {
 if TYPE_CHECKING:
     from adapters import Elm as Elm
     from adapters import Polynomial as Polynomial
-    from certify.asymptotic import Asymptotic as Asymptotic
-    from certify.checking import check as check
+    from certify.api.checking import check as check
+    from certify.api.simulating import simulate as simulate
     from certify.gate.assertion import assert_verified as assert_verified
-    from certify.learn import Trained as Trained
-    from certify.learn import train as train
-    from certify.levels import Levels as Levels
-    from certify.repair.retraining import retrain as retrain
-    from certify.result import Condition as Condition
-    from certify.result import Result as Result
-    from certify.simulating import simulate as simulate
-    from certify.system import System as System
+    from certify.synthesis.retraining import retrain as retrain
     from certify.systems import load_system as load_system
+    from certify.systems.system import System as System
+    from certify.training import Trained as Trained
+    from certify.training import train as train
+    from certify.verification.convergence import Asymptotic as Asymptotic
+    from certify.verification.levels import Levels as Levels
+    from certify.verification.outcome import Condition as Condition
+    from certify.verification.outcome import Result as Result
     from solvers.errors import InputError as InputError
 else:
     __all__ = sorted(_HOMES)

@@ -4,6 +4,8 @@ import numpy as np
 
 from certify.systems import parse_function, parse_system
 
+LIMIT_CYCLE = {"x": "y + x*(0.0004 - x^2 - y^2)", "y": "-x + y*(0.0004 - x^2 - y^2)"}
+
 
 def plant_text(name="plant", **dynamics):
     """A plant with no inputs, on [-1, 1] in each state."""

@@ -4,13 +4,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-from certify.arguments import make_budget
-from certify.checking import check
+from certify.api.checking import check
 from certify.gate.containment import read_boxes
 from certify.gate.judgement import objection
-from certify.result import Result
-from certify.system import System
+from certify.support.arguments import make_budget
 from certify.systems import load_system
+from certify.systems.system import System
+from certify.verification.outcome import Result
 
 Ranges: TypeAlias = Mapping[str, Sequence[float]]
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from certify.result import Result
-from certify.summary import named
-from certify.system import System
-from certify.textfile import check_keys
+from certify.reporting.summary import named
+from certify.support.textfile import check_keys
+from certify.systems.system import System
+from certify.verification.outcome import Result
 from solvers.claim import Box, Budget, Claim, Inequality
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator

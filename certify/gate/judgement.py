@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from certify.gate.containment import shortfall
-from certify.result import Result
-from certify.summary import explain
+from certify.reporting.summary import explain
+from certify.verification.outcome import Result
 from solvers.claim import Box, Budget
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from certify.support.textfile import check_keys, parse_toml, read_text, suggest
 from certify.systems import BUILT_IN, builtin_text
-from certify.textfile import check_keys, parse_toml, read_text, suggest
 from solvers.errors import InputError
 
 DEFAULT_NAME = "certify.toml"

@@ -8,16 +8,16 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from certify.arguments import positive
-from certify.checking import Solving
-from certify.evidence import with_convergence
+from certify.api.checking import Solving
+from certify.api.evidence import with_convergence
 from certify.gate.containment import read_boxes
 from certify.gate.judgement import objection
 from certify.gate.manifest import Entry, Manifest
-from certify.levels import Request
-from certify.pipeline import Watcher, verify
-from certify.problem import load_problem
-from certify.summary import percent
+from certify.reporting.summary import percent
+from certify.specification.problem import load_problem
+from certify.support.arguments import positive
+from certify.verification.levels import Request
+from certify.verification.prover import Watcher, verify
 from solvers.claim import Budget
 from solvers.errors import InputError
 

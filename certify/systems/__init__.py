@@ -2,10 +2,10 @@
 
 import os
 
-from certify.system import System
+from certify.support.textfile import read_text, suggest
 from certify.systems.builtin import BUILT_IN, builtin_text
 from certify.systems.reader import parse_function, parse_system
-from certify.textfile import read_text, suggest
+from certify.systems.system import System
 from solvers.errors import InputError
 
 __all__ = ["BUILT_IN", "builtin_text", "load_system", "parse_function", "parse_system"]

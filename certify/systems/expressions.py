@@ -12,8 +12,8 @@ import unicodedata
 from functools import partial, reduce
 from typing import NoReturn
 
+from certify.support.textfile import shorten, suggest
 from certify.systems.terms import UNARY, VARIADIC, Terms
-from certify.textfile import shorten, suggest
 from solvers.errors import InputError
 from solvers.graph import Node
 

@@ -9,10 +9,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from certify.system import Cost, Policy, System
+from certify.support.textfile import check_keys, parse_toml, shorten
 from certify.systems.expressions import Scope
 from certify.systems.sanity import equilibrium_warnings, is_positive_definite
-from certify.textfile import check_keys, parse_toml, shorten
+from certify.systems.system import Cost, Policy, System
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array, Graph, Node, concat, substitute, variable, walk

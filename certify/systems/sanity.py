@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from certify.system import System
+from certify.systems.system import System
 from solvers.evaluate import evaluate
 from solvers.graph import Array
 

@@ -9,9 +9,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch import nn
 
 import adapters
-from certify.learn.linear import lqr
-from certify.learn.problem import Problem
-from certify.system import System
+from certify.systems.linear import lqr
+from certify.systems.system import System
+from certify.training.problem import Problem
 from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, maximum, minimum, variable
 

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from reporting import header, parser_with_pictures, row, save
 
 import certify
-from certify.learn import Trained
-from certify.loop import control_law
-from certify.simulation import Trajectories, sample_starts, simulate
+from certify.simulation.trajectories import Trajectories, sample_starts, simulate
+from certify.specification.loop import control_law
+from certify.training import Trained
 
 DRAWS = 40
 

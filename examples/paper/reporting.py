@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from certify.learn import Trained
-from certify.simulation import Trajectories
-from certify.trajectory_plot import draw_costs, save_figure
+from certify.reporting.trajectory_plot import draw_costs, save_figure
+from certify.simulation.trajectories import Trajectories
+from certify.training import Trained
 
 
 def header(*titles: str) -> None:

@@ -1,0 +1,67 @@
+"""What a certificate holds."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from certify.systems.system import System
+from certify.verification.levels import Levels
+from solvers.claim import Box
+from solvers.errors import InputError
+from solvers.graph import Array
+
+FORMAT, VERSION = "certify-certificate", 1
+LEAF = -1  # in a tree; "." in the file
+
+
+@dataclass(frozen=True, eq=False)
+class Subdivision:
+    """One root box and one tree for each region of a claim, in coordinates y with x = origin + matrix y."""
+
+    origin: Array
+    matrix: Array
+    roots: tuple[Box, ...]
+    trees: tuple[list[int], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCondition:
+    status: str
+    solver: str | None
+    subdivision: Subdivision | None
+    witness: Array | None
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    files: tuple[tuple[Path, str], ...]  # the model's file, then any weights files, each with its SHA-256
+    output: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    verdict: str
+    system: System
+    value: StoredModel
+    controller: StoredModel | None
+    levels: Levels | None  # None if the check stopped before choosing them
+    conditions: dict[str, StoredCondition]
+    intact: bool  # whether its checksum matches
+
+
+def checksum(document: dict[str, Any]) -> str:
+    """Of all but the checksum itself, however the file is laid out. It shows an edit; it is not a signature."""
+    rest = {key: value for key, value in document.items() if key != "checksum"}
+    return hashlib.sha256(json.dumps(rest, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def file_hash(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot read it ({error.strerror}). Keep the models where they were, relative to the certificate."
+        ) from error

@@ -1,0 +1,105 @@
+"""Writes a result as a certificate."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from adapters import Model
+from certify import __version__
+from certify.certificates.contents import FORMAT, LEAF, VERSION, checksum, file_hash
+from certify.specification.problem import Problem
+from certify.support.textfile import json_ready
+from certify.verification.outcome import CONDITIONS, Condition, Result
+from solvers.claim import Box, Cover
+from solvers.errors import InputError
+from solvers.files import write_whole
+from solvers.graph import Array
+
+
+class CertificateWriter:
+    """Made before the proof, so that the hashes are those of the files that were read."""
+
+    def __init__(self, path: str | os.PathLike[str], problem: Problem) -> None:
+        self._path = Path(path)
+        self._models = {"value": self._model(problem.value), "controller": self._model(problem.controller)}
+
+    def write(self, result: Result) -> None:
+        levels = result.levels
+        document = json_ready(
+            {
+                "format": FORMAT,
+                "version": VERSION,
+                "certify": __version__,
+                "verdict": result.verdict,
+                # Not the margin that the engine happened to reach: the claim is the one that was asked for.
+                "levels": {"c1": levels.c1, "c2": levels.c2, "eps": levels.eps, "mu": result._request.mu},
+                **self._models,
+                "system": result._problem.system.text,
+                "conditions": {name: _condition(result.conditions[name]) for name in CONDITIONS},
+            }
+        )
+        write_whole(self._path, json.dumps(document | {"checksum": checksum(document)}, indent=1) + "\n")
+
+    def _model(self, model: Model | None) -> dict[str, Any] | None:
+        if model is None:
+            return None
+        if not model.files:
+            raise InputError(
+                f"{self._path}: a certificate names model files, and {model.name} is only in memory. Save it as ONNX "
+                "and check that file."
+            )
+        files = [{"path": self._relative(path), "sha256": file_hash(path)} for path in model.files]
+        return {"files": files, "output": model.output}
+
+    def _relative(self, path: Path) -> str:
+        whole = path.parent.resolve() / path.name
+        try:
+            return Path(os.path.relpath(whole, self._path.resolve().parent)).as_posix()
+        except ValueError:
+            raise InputError(f"{self._path}: it is on another drive than {path}. Put it beside the model.") from None
+
+
+def _condition(condition: Condition) -> dict[str, Any]:
+    cover = condition._answer.cover if condition.status == "verified" else None
+    return {
+        "status": condition.status,
+        "solver": condition.solver,
+        "witness": condition.witness,
+        "subdivision": None if cover is None else _subdivision(cover),
+    }
+
+
+def _subdivision(cover: Cover) -> dict[str, Any]:
+    roots = []
+    for index, root in enumerate(cover.roots):
+        tree = split_axes(root, cover.low[cover.region == index], cover.high[cover.region == index])
+        words = " ".join("." if axis == LEAF else str(axis) for axis in tree)
+        roots.append({"low": root.low, "high": root.high, "tree": words})
+    return {"origin": cover.origin, "matrix": cover.matrix, "roots": roots}
+
+
+def split_axes(root: Box, low: Array, high: Array) -> list[int]:
+    """A tree with these leaves, breadth first. Each cell is halved across an axis whose middle no leaf straddles."""
+    tree: list[int] = []
+    cell = np.zeros(len(low), dtype=np.intp)  # of each leaf, among the cells of this depth; kept sorted
+    bottom, top = root.low[None].astype(float), root.high[None].astype(float)
+    while len(cell):
+        middle, counts = 0.5 * bottom + 0.5 * top, np.bincount(cell, minlength=len(bottom))
+        straddled = np.logical_or.reduceat((low < middle[cell]) & (middle[cell] < high), np.cumsum(counts) - counts)
+        free, split = ~straddled & (bottom < middle) & (middle < top), counts > 1
+        if not (counts.all() and free[split].any(axis=1).all()):
+            raise ValueError("these boxes are not the leaves of a bisection")
+        axes = free.argmax(axis=1)
+        tree += np.where(split, axes, LEAF).tolist()
+        low, high, cell = low[split[cell]], high[split[cell]], cell[split[cell]]
+        upper_half = low[np.arange(len(cell)), axes[cell]] >= middle[cell, axes[cell]]
+        cell = 2 * (np.cumsum(split) - 1)[cell] + upper_half
+        order = np.argsort(cell, kind="stable")
+        low, high, cell = low[order], high[order], cell[order]
+        bottom, top = np.repeat(bottom[split], 2, axis=0), np.repeat(top[split], 2, axis=0)
+        pairs, axes = 2 * np.arange(split.sum()), axes[split]
+        top[pairs, axes] = bottom[pairs + 1, axes] = middle[split, axes]
+    return tree

@@ -1,0 +1,83 @@
+"""The command line: picks a command, imports only that one, and turns exceptions into exit codes."""
+
+import argparse
+import importlib
+import io
+import os
+import re
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from certify import __version__
+from solvers.errors import InputError
+
+COMMANDS = {
+    "check": "prove or refute the Lyapunov conditions of a model",
+    "inspect": "show what is read from a model file",
+    "train": "learn a value function by policy iteration",
+    "retrain": "repair a refuted model with its counterexamples",
+    "simulate": "run the closed loop from seeded starts",
+    "gate": "run every check of a manifest, for CI",
+    "replay": "check a certificate again, with no search",
+    "systems": "list the built-in systems, or print one as a file",
+    "doctor": "show which solvers work here",
+}
+BAD_INPUT, UNKNOWN, OWN_FAULT = 2, 3, 4
+_EXIT_CODES = "exit codes: 0 verified, 1 refuted, 2 bad input, 3 unknown, 4 a fault in certify"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)  # a new flag would break a script's abbreviation
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is a value, not a flag
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a state named θ must not crash an ASCII terminal
+    try:
+        code = _run(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+        return code
+    except InputError as error:
+        return _fail(f"error: {error}", BAD_INPUT)
+    except KeyboardInterrupt:
+        return _fail("interrupted; nothing is decided.", UNKNOWN)
+    except MemoryError:
+        return _fail("memory ran out; nothing is decided.", UNKNOWN)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        return _fail("the output was closed before all of it was written.", OWN_FAULT)
+    except Exception:
+        traceback.print_exc()
+        return _fail("the exception above is a fault in certify, not a verdict. Please report it.", OWN_FAULT)
+
+
+def _run(words: list[str]) -> int:
+    description = "Proves the level-set Lyapunov conditions of a learned controller, or finds a point that breaks them."
+    parser = _Parser(prog="certify", description=description, epilog=_EXIT_CODES)
+    parser.add_argument("--version", action="version", version=f"certify {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if words[:1] == [name]:
+            if name != "train":  # the engine shares out the cores itself, and idle BLAS threads spin
+                os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+            module = importlib.import_module(f"certify.cli.{name}")
+            module.configure(command)
+            return int(module.run(command.parse_args(words[1:])))
+    if words:
+        parser.parse_args(words)
+    parser.print_help(sys.stderr)
+    return BAD_INPUT
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"certify: {message}", file=sys.stderr)
+    return code

@@ -1,0 +1,57 @@
+"""`certify replay`: check a certificate again, in Arb."""
+
+import argparse
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+
+from certify.certificates.contents import Certificate
+from certify.certificates.reading import read_certificate
+from certify.certificates.replaying import Replay, replay
+from certify.cli import common
+from certify.cli.terminal import cancel_on_interrupt, progress_bar
+from certify.support.arguments import make_budget
+
+_EXIT_CODES = common.EXIT_CODES | {"failed": 1}
+_HEADLINES = {
+    "verified": "the proof holds in Arb",
+    "refuted": "the counterexample holds in Arb",
+    "unknown": "the proof is not complete",
+    "failed": "this certificate proves nothing",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("certificate", metavar="CERTIFICATE", help="a file from `certify check --certificate`")
+    parser.add_argument("--timeout", type=float, metavar="SECONDS", help="stop after this long (default: no limit)")
+    common.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    start, budget = time.monotonic(), make_budget(args.timeout, 1)
+    certificate = read_certificate(Path(args.certificate))
+    models = [model for model in (certificate.value, certificate.controller) if model]
+    common.require_writable([args.json], [args.certificate, *(path for model in models for path, _ in model.files)])
+    with cancel_on_interrupt(budget.cancel), progress_bar() as watch:
+        outcome = replay(certificate, budget, watch)
+    seconds = time.monotonic() - start
+    levels = certificate.levels and asdict(certificate.levels)
+    common.write_json(args, asdict(outcome) | {"levels": levels, "seconds": seconds, "version": 1})
+    common.say(args, f"{outcome.verdict.upper()}: {args.certificate}: {_HEADLINES[outcome.verdict]} ({seconds:.2f} s)")
+    common.say(args, "\n".join(["", *_details(certificate, outcome)]))
+    return _EXIT_CODES[outcome.verdict]
+
+
+def _details(certificate: Certificate, outcome: Replay) -> Iterator[str]:
+    if outcome.reason:
+        yield f"  {outcome.reason}."
+        return
+    for name, finding in outcome.conditions.items():
+        yield f"  {name:12}{finding.status:10}{finding.detail}"
+    for role, model in (("value", certificate.value), ("controller", certificate.controller)):
+        for path, digest in model.files if model else ():
+            yield f"  {role:12}{path.name} (SHA-256 {digest[:16]}...)"
+    yield f"  {'system':12}{certificate.system.name}, as written in the certificate"
+    levels = asdict(certificate.levels) if certificate.levels else {}
+    yield f"  {'levels':12}" + ", ".join(f"{name} = {value}" for name, value in levels.items() if value is not None)

@@ -1,0 +1,115 @@
+"""`certify simulate`: trajectories from seeded starts, and their cost beside LQR's."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from certify.api.simulating import load_law
+from certify.cli import common
+from certify.simulation import trajectories as simulation
+from certify.support.limits import require_memory, require_size, require_whole
+from certify.systems import load_system
+from certify.systems.system import System
+from solvers.errors import InputError
+from solvers.graph import Array
+
+_PICTURES = ("", ".png", ".svg", ".pdf")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("value", nargs="?", metavar="VALUE", help="a value function to derive the controller from")
+    common.add_system(parser)
+    common.add_controller(parser)
+    parser.add_argument("--starts", type=int, default=100, metavar="N", help="how many, uniform in the domain (100)")
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="which starts are drawn (default: 0)")
+    parser.add_argument(
+        "--at", action="append", metavar="X1,X2,...", help="start here instead, such as at a witness; may be repeated"
+    )
+    parser.add_argument(
+        "--horizon", type=float, metavar="TIME", help="how long to run (default: 15 time constants of the LQR loop)"
+    )
+    parser.add_argument("--plot", metavar="PATH.png", help="draw the states, the inputs and the cost")
+    common.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    require_whole(1, starts=args.starts)
+    require_whole(0, seed=args.seed)
+    require_size(horizon=args.horizon)
+    if args.plot and Path(args.plot).suffix.lower() not in _PICTURES:
+        raise InputError(f"{args.plot}: this is no picture format known here. End the name in .png, .svg or .pdf.")
+    common.require_writable([args.plot, args.json], [args.value, args.controller, args.system])
+    system = load_system(args.system)
+    common.warn(system.warnings)
+    law, warnings = load_law(system, args.value or None, args.controller or None, args.output, args.controller_output)
+    common.warn(warnings)
+    starts = _starts(args, system)
+    runs = simulation.simulate(system, law, starts, args.horizon)
+    reference = simulation.simulate_lqr(system, starts, args.horizon)
+
+    common.say(args, _summary(system, runs, reference))
+    if args.plot:
+        from certify.reporting.trajectory_plot import draw_trajectories, save_figure
+
+        save_figure(draw_trajectories(system, runs, reference), args.plot)
+    setting = {"system": system.name, "states": system.states, "horizon": runs.times[-1], "starts": starts}
+    common.write_json(args, setting | _outcome(runs) | {"lqr": reference and _outcome(reference)})
+    return 0
+
+
+def _starts(args: argparse.Namespace, system: System) -> Array:
+    size = len(system.states)
+    if not args.at:
+        require_memory(
+            args.starts * (size + 2) * (size + 2000), f"Simulating {args.starts:,} starts", "Lower --starts."
+        )
+        return simulation.sample_starts(system, args.starts, args.seed)
+    starts = []
+    for text in args.at:
+        try:
+            start = [float(word) for word in text.split(",")]
+        except ValueError:
+            start = []
+        if len(start) != size or not all(map(math.isfinite, start)):
+            raise InputError(f"--at {text}: give {size} numbers separated by commas, for {', '.join(system.states)}.")
+        starts.append(start)
+    return np.array(starts)
+
+
+def _outcome(runs: simulation.Trajectories) -> dict[str, Any]:
+    return {
+        "at_rest": int(runs.at_rest.sum()),
+        "lost": int(runs.lost.sum()),
+        "mean_cost": runs.mean_cost,
+        "costs": runs.costs,
+        "ends": runs.states[-1],
+    }
+
+
+def _summary(system: System, runs: simulation.Trajectories, reference: simulation.Trajectories | None) -> str:
+    count = len(runs.at_rest)
+    lines = [f"{system.name}: {count} start{'s' * (count != 1)}, each followed until t = {runs.times[-1]:.4g}", ""]
+    lines.append(f"  {'':<12}{'at rest':>9}{'lost':>7}{'mean cost':>13}")
+    for name, one in (("controller", runs), ("LQR", reference)):
+        if one:
+            lines.append(f"  {name:<12}{one.at_rest.sum():>9}{one.lost.sum():>7}{one.mean_cost:>13.6g}")
+    lines.append("")
+    if reference is None:
+        lines.append("The linearisation has no LQR to compare with.")
+    elif 0 < reference.mean_cost < math.inf and runs.mean_cost < math.inf:
+        excess = runs.mean_cost / reference.mean_cost - 1
+        lines.append(f"The controller costs {abs(excess):.2%} {'more' if excess > 0 else 'less'} than LQR.")
+    if system.cost is None:
+        lines.append("The system has no [cost], so the squared distances of states and inputs from rest are charged.")
+    if not runs.at_rest.all():
+        distances = np.nan_to_num(np.linalg.norm(runs.states[-1] - system.state_at_rest, axis=1), nan=np.inf)
+        worst = int(np.where(runs.at_rest, -1, distances).argmax())
+        fate = (
+            "escapes or cannot be followed" if runs.lost[worst] else f"ends {distances[worst]:.3g} from the equilibrium"
+        )
+        lines.append(f"The worst start, {simulation.describe_state(system, runs.states[0, worst])}, {fate}.")
+    lines.append("A simulation proves nothing; `certify check` does.")
+    return "\n".join(lines)

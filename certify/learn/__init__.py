@@ -1,5 +1,0 @@
-"""Policy iteration with three ways to evaluate a policy: ELM-PI, PINN-PI and successive Galerkin approximation."""
-
-from certify.learn.training import Trained, train
-
-__all__ = ["Trained", "train"]

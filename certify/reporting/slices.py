@@ -1,0 +1,86 @@
+"""Chooses the planes to draw, and samples V and the flow on them. Nothing here draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from certify.verification.outcome import Result
+from solvers.claim import Box
+from solvers.evaluate import Evaluator
+from solvers.graph import Array
+
+_MOST_PLANES = 6
+_ROOM = 1.25  # around what a zoomed view must show
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """Two states (or the only one) vary on a grid. The others keep their values at `through`."""
+
+    axes: tuple[int, ...]
+    through: Array
+    ticks: tuple[Array, ...]
+    value: Array  # [rows, columns], where a row has one value of the second state
+    rate: Array
+    flow: Array  # [rows, columns, len(axes)]
+
+
+def witnesses(result: Result) -> dict[str, Array]:
+    return {name: np.array(one.witness) for name, one in result.conditions.items() if one.witness is not None}
+
+
+def open_boxes(result: Result) -> list[Box]:
+    return [box for one in result.conditions.values() if one.status == "unknown" for box in one._answer.stuck]
+
+
+def anchor(result: Result) -> tuple[Array, str]:
+    """The point that the slices pass through, and its name."""
+    if found := witnesses(result):
+        return next(iter(found.values())), "the witness"
+    if boxes := open_boxes(result):
+        return boxes[0].low / 2 + boxes[0].high / 2, "an open box"
+    return result._problem.loop.equilibrium, "the equilibrium"
+
+
+def slices(result: Result) -> list[Slice]:
+    loop, through = result._problem.loop, anchor(result)[0]
+    n, domain = loop.x.size, loop.domain
+    if n <= 2:
+        whole = _sample(result, tuple(range(n)), domain, 601 if n == 1 else 221)
+        return [whole] if n == 1 else [whole, _sample(result, (0, 1), _close_up(result), 141)]
+    # The states that are furthest from rest come first. Each is paired with its neighbour in that order.
+    order = np.argsort(-np.abs(through - loop.equilibrium) / (domain.high - domain.low), kind="stable").tolist()
+    pairs = [(0, 1), (0, 2), (1, 2)] if n == 3 else [(order[i], order[(i + 1) % n]) for i in range(0, n, 2)]
+    coarse = [_sample(result, tuple(sorted(pair)), domain, 61) for pair in pairs[:_MOST_PLANES]]
+    return [_sample(result, one.axes, _around_region(result, one), 221) for one in coarse]
+
+
+def _close_up(result: Result) -> Box:
+    """Around the witness or the open box, or else around the ball."""
+    domain, (through, name) = result._problem.loop.domain, anchor(result)
+    width = domain.high - domain.low
+    half = np.minimum(width / 4, _ROOM * result.levels.eps) if name == "the equilibrium" else width / 16
+    return Box(np.maximum(through - half, domain.low), np.minimum(through + half, domain.high))
+
+
+def _around_region(result: Result, coarse: Slice) -> Box:
+    """In many states, a slice of the region is often a speck in the domain."""
+    domain, inside = result._problem.loop.domain, coarse.value <= result.levels.c2
+    low, high = domain.low.copy(), domain.high.copy()
+    for axis, ticks, used in zip(coarse.axes, coarse.ticks, (inside.any(axis=0), inside.any(axis=1)), strict=True):
+        if used.any():
+            shown = np.append(ticks[used], [coarse.through[axis], result._problem.loop.equilibrium[axis]])
+            room = np.ptp(shown) * (_ROOM - 1) + 2 * (ticks[1] - ticks[0])
+            low[axis], high[axis] = max(low[axis], shown.min() - room), min(high[axis], shown.max() + room)
+    return Box(low, high)
+
+
+def _sample(result: Result, axes: tuple[int, ...], view: Box, count: int) -> Slice:
+    loop, through = result._problem.loop, anchor(result)[0]
+    ticks = tuple(np.linspace(view.low[axis], view.high[axis], count) for axis in axes)
+    grid = np.stack(np.meshgrid(*ticks), axis=-1)
+    points = np.tile(through, (count ** len(axes), 1))
+    points[:, axes] = grid.reshape(-1, len(axes))
+    outputs = Evaluator([loop.value, loop.rate, loop.flow])(points)
+    value, rate, flow = (np.where(np.abs(one) < 1e100, one, np.nan).reshape(*grid.shape[:-1], -1) for one in outputs)
+    return Slice(axes, through, ticks, value[..., 0], rate[..., 0], flow[..., axes])

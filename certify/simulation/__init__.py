@@ -1,0 +1,1 @@
+"""Trajectories, resting points and volumes, in plain floats. Nothing here is proof."""

@@ -1,0 +1,46 @@
+"""How much of the domain a level set covers. A sampling estimate, never part of a proof."""
+
+import numpy as np
+
+from certify.specification.conditions import ClosedLoop
+from solvers.evaluate import Evaluator
+from solvers.graph import Array
+
+_SAMPLES = 8192
+_ELITE = _SAMPLES // 16
+_ROUNDS = 40
+_WIDEN = 1.25  # a proposal a little wider than the set keeps the weights even
+
+
+def covered_share(loop: ClosedLoop, level: float) -> float | None:
+    """The share of the domain's volume where V ≤ level, or None if sampling does not find the set.
+
+    Uniform samples would miss a small set in many states, so this is the cross-entropy method: each round fits a
+    Gaussian to the samples with the lowest V, until enough fall in the set. Importance weights then give its volume.
+    """
+    random, evaluate = np.random.default_rng(0), Evaluator([loop.value])
+    low, high = loop.domain.low, loop.domain.high
+    points, weights = random.random((_SAMPLES, len(low))), np.ones(_SAMPLES)  # in the unit cube
+    share = None
+    for _ in range(_ROUNDS):
+        values = evaluate(low + points * (high - low))[0][:, 0]
+        values[((points < 0) | (points > 1)).any(axis=1) | np.isnan(values)] = np.inf
+        inside, found_before = values <= level, share is not None
+        if inside.sum() >= _ELITE:
+            share = min(1.0, float(weights[inside].sum()) / _SAMPLES)
+            if found_before or share > 0.25:
+                break
+        elite = points[inside] if inside.sum() >= _ELITE else points[np.argsort(values)[:_ELITE]]
+        try:
+            points, weights = _resample(elite, random)
+        except np.linalg.LinAlgError:
+            break
+    return share
+
+
+def _resample(elite: Array, random: np.random.Generator) -> tuple[Array, Array]:
+    """Points from a Gaussian like the elite, and one over its density at each."""
+    factor = _WIDEN * np.linalg.cholesky(np.atleast_2d(np.cov(elite.T)))
+    normal = random.standard_normal((_SAMPLES, len(factor)))
+    log_weights = np.square(normal).sum(axis=1) / 2 + np.log(np.diag(factor) * np.sqrt(2 * np.pi)).sum()
+    return elite.mean(axis=0) + normal @ factor.T, np.exp(log_weights)

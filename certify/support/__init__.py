@@ -1,0 +1,1 @@
+"""What every layer needs: reading text, and refusing bad arguments and paths."""

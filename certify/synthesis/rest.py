@@ -1,0 +1,85 @@
+"""The closed loop near its equilibrium: where it really rests, and whether any V or any controller can help."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from certify.simulation.trajectories import describe_state
+from certify.specification.conditions import ClosedLoop
+from certify.synthesis.fate import Fate, follow, secant_jacobian
+from certify.systems.linear import decay_rate, linearise
+from certify.systems.system import System
+from solvers.claim import Budget
+from solvers.evaluate import Evaluator
+from solvers.graph import Array
+
+_NEWTON_STEPS = 40
+_EVALUATIONS = 6000
+
+
+@dataclass(frozen=True, eq=False)
+class Rest:
+    point: Array | None  # a state at which the closed loop stands still, if one was found
+    stable: bool  # whether its linearisation there decays
+    fate: Fate  # of starts next to x*. Every certified region holds those, so they must end in the ball.
+
+
+def locate_rest(loop: ClosedLoop, eps: float, budget: Budget) -> Rest:
+    """Newton's method from x*. If that finds nothing stable, then from where trajectories go."""
+    flow, half = Evaluator([loop.flow]), (loop.domain.high - loop.domain.low) / 2
+    nudges = np.diag(np.minimum(half, eps) / 50)
+    fate = follow(loop, loop.equilibrium + np.vstack([nudges, -nudges]), eps, budget, _EVALUATIONS)
+    starts = [loop.equilibrium] if fate.end is None else [loop.equilibrium, fate.end]
+    points = [point for start in starts if (point := _newton(flow, start, half)) is not None]
+    for point in points:
+        if loop.domain.contains(point) and _attracts(flow, point, half):
+            return Rest(point, True, fate)
+    return Rest(points[0], _attracts(flow, points[0], half), fate) if points else Rest(None, False, fate)
+
+
+def _attracts(flow: Evaluator, point: Array, half: Array) -> bool:
+    return decay_rate(secant_jacobian(flow, point, 1e-5 * half)) > 0
+
+
+def _newton(flow: Evaluator, point: Array, half: Array) -> Array | None:
+    for _ in range(_NEWTON_STEPS):
+        speed, matrix = flow(point)[0][0], secant_jacobian(flow, point, 1e-7 * half) * half
+        if not np.isfinite(speed).all():
+            return None
+        if np.abs(speed).max() <= 1e-12 * np.abs(matrix).max():
+            return point
+        trials = point - np.outer(0.5 ** np.arange(12), half * np.linalg.lstsq(matrix, speed)[0])
+        point = trials[np.nan_to_num(np.linalg.norm(flow(trials)[0], axis=1), nan=np.inf).argmin()]
+    return None
+
+
+def controller_fault(system: System, rest: Rest, eps: float) -> str | None:
+    """Why no V can verify this controller, if simulation shows that."""
+    if rest.fate.outcome != "diverges":
+        return None
+    end = rest.fate.end
+    goes = "escapes" if end is None else f"goes to {describe_state(system, end)}"
+    return (
+        f"The controller does not hold the plant within {eps:g} of the equilibrium: in simulation, a start right next "
+        f"to it {goes}. No V can verify that."
+    )
+
+
+def plant_fault(system: System) -> str | None:
+    """Why no controller can stabilise the plant: by Hautus's test, a growing mode that no input reaches."""
+    linear = linearise(system)
+    if not np.isfinite(linear.a).all() or not np.isfinite(linear.b).all():
+        return None
+    if system.inputs and not linear.b.any():
+        return None  # an input that acts only away from x*, as in x' = x u, can still confine the state
+    size = np.linalg.norm(linear.a, 2)
+    reach = linear.b / np.maximum(np.linalg.norm(linear.b, axis=0), 1e-300) * size
+    for pole in np.linalg.eigvals(linear.a):
+        modes, gains, _ = np.linalg.svd(np.hstack([linear.a - pole * np.eye(len(linear.a)), reach]))
+        if pole.real > 1e-6 * size and gains[-1] < 1e-9 * size:
+            return (
+                f"{system.name} cannot be stabilised: at the equilibrium a mode, mostly of "
+                f"{system.states[np.abs(modes[:, -1]).argmax()]}, grows at the rate {pole.real:.3g}, and no input acts "
+                "on it. No training can help. Check [dynamics] and `inputs`."
+            )
+    return None

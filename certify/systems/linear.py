@@ -1,0 +1,107 @@
+"""The plant near its equilibrium: linearisation, LQR and the Lyapunov equation.
+
+Gains follow u = u* + K (x - x*), and a matrix P stands for the function (x - x*)ᵀ P (x - x*).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
+
+from certify.systems.system import System
+from solvers.differentiate import gradient, jacobian
+from solvers.evaluate import evaluate
+from solvers.graph import Array, Graph, affine, total, variable
+
+_MARGINAL = 1e-9  # a pole this close to the axis, relative to the fastest, is on it
+
+
+def jacobian_at(graph: Graph, point: Array) -> Array:
+    rows = evaluate(Graph(graph.input, jacobian(graph.output, graph.input)), point)
+    return rows.reshape(graph.output.size, graph.input.size)
+
+
+def hessian_at(graph: Graph, point: Array) -> Array:
+    return jacobian_at(Graph(graph.input, gradient(graph.output, graph.input)), point)
+
+
+def decay_rate(matrix: Array) -> float:
+    """How fast the slowest mode of x' = matrix x decays: negative if one grows, zero if that cannot be told."""
+    if not np.isfinite(matrix).all():
+        return 0.0
+    poles = np.linalg.eigvals(matrix)
+    rate = -float(poles.real.max())
+    return rate if abs(rate) > _MARGINAL * np.abs(poles).max() else 0.0
+
+
+def lyapunov(matrix: Array, weight: Array) -> Array | None:
+    """The P with P matrix + matrixᵀ P = -weight, or None unless x' = matrix x decays."""
+    if decay_rate(matrix) <= 0 or not np.isfinite(weight).all():
+        return None
+    solution = solve_continuous_lyapunov(matrix.T, -weight)
+    return (solution + solution.T) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """x' = a x + b u at the running cost xᵀ q x + uᵀ r u, in offsets from the equilibrium."""
+
+    a: Array
+    b: Array
+    q: Array
+    r: Array
+
+    def closed(self, gain: Array) -> Array:
+        return self.a + self.b @ gain
+
+    def cost_of(self, gain: Array) -> Array | None:
+        """The P that gives the cost to go under a gain, or None if the gain does not stabilise."""
+        return lyapunov(self.closed(gain), self.q + gain.T @ self.r @ gain)
+
+    def best_gain(self, p: Array) -> Array:
+        return np.linalg.inv(self.r) @ -self.b.T @ p
+
+
+@dataclass(frozen=True, eq=False)
+class Lqr:
+    p: Array
+    gain: Array
+    rate: float  # of the slowest mode
+    value: Graph
+    controller: Graph  # before limits
+
+
+def linearise(system: System) -> Linearisation:
+    """A system with no cost gets identity matrices for one."""
+    states = len(system.states)
+    both = jacobian_at(system.dynamics, np.concatenate([system.state_at_rest, system.input_at_rest]))
+    a, b = both[:, :states], both[:, states:]
+    if system.cost is None:
+        return Linearisation(a, b, np.eye(states), np.eye(len(system.inputs)))
+    curvature = hessian_at(system.cost.q, system.state_at_rest)
+    return Linearisation(a, b, (curvature + curvature.T) / 4, system.cost.r)
+
+
+def lqr(system: System) -> Lqr | None:
+    """The optimal controller of the linearisation, or None where there is no stabilising one."""
+    if not system.inputs:
+        return None
+    model = linearise(system)
+    try:
+        p = solve_continuous_are(model.a, model.b, model.q, model.r)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    gain = model.best_gain(p)
+    rate = decay_rate(model.closed(gain))
+    return Lqr(p, gain, rate, quadratic(system, p), linear_controller(system, gain)) if rate > 0 else None
+
+
+def quadratic(system: System, p: Array) -> Graph:
+    x = variable(len(system.states))
+    offset = x - system.state_at_rest if system.state_at_rest.any() else x
+    return Graph(x, total(offset * affine(p, offset)))
+
+
+def linear_controller(system: System, gain: Array) -> Graph:
+    x = variable(len(system.states))
+    return Graph(x, affine(gain, x, system.input_at_rest - gain @ system.state_at_rest))

@@ -1,0 +1,1 @@
+"""Choosing levels, asking the back ends, and the outcome as data."""
