@@ -31,6 +31,13 @@ from solvers.graph import (
 
 def close_loop(system: System, value: Graph, controller: Graph | None) -> ClosedLoop:
     """The plant under `controller`, or else under the controller derived from V."""
+    deploy, policy = system.deploy, system.policy
+    asked = (system.discrete, system.uncertain, system.safe, policy.law, policy.outputs)
+    if any((*asked, deploy.period, deploy.delay, deploy.precision, deploy.noise is not None)):
+        raise InputError(
+            f"{system.name}: [next], [uncertain], [safe], [deploy], and `law` and `outputs` under [policy] cannot be "
+            "checked yet. Remove them."
+        )
     require_value(system, value)
     x, u = variable(len(system.states)), variable(len(system.inputs))
     level = value(x)

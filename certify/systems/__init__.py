@@ -1,14 +1,26 @@
 """System files, and the built-in systems."""
 
 import os
+from pathlib import Path
 
 from certify.support.textfile import read_text, suggest
 from certify.systems.builtin import BUILT_IN, builtin_text
-from certify.systems.reader import parse_function, parse_system
+from certify.systems.deployment import with_deployment
+from certify.systems.expressions import constant_value
+from certify.systems.reader import parse_function, parse_system, with_uncertainty
 from certify.systems.system import System
 from solvers.errors import InputError
 
-__all__ = ["BUILT_IN", "builtin_text", "load_system", "parse_function", "parse_system"]
+__all__ = [
+    "BUILT_IN",
+    "builtin_text",
+    "constant_value",
+    "load_system",
+    "parse_function",
+    "parse_system",
+    "with_deployment",
+    "with_uncertainty",
+]
 
 
 def load_system(source: str | os.PathLike[str] | System) -> System:
@@ -24,4 +36,4 @@ def load_system(source: str | os.PathLike[str] | System) -> System:
         raise InputError(
             f"{name}: there is no such file, and no built-in system of that name. {suggest(name, BUILT_IN)}"
         )
-    return parse_system(read_text(name), name)
+    return parse_system(read_text(name), name, Path(name).absolute().parent)

@@ -4,7 +4,7 @@ import json
 import re
 from pathlib import Path
 
-from certify.systems.reader import MAX_VARIABLES
+from certify.systems.document import MAX_VARIABLES
 from solvers.errors import InputError
 
 BUILT_IN = ("pendulum", "synthetic-N", "bilinear", "lorenz", "cartpole", "quadrotor-2d", "quadrotor-3d")

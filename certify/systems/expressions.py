@@ -3,25 +3,28 @@
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/") signed}
 signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
+atom    = number | name | function "(" sum {"," sum} ")" | model "(" sum {"," sum} ")" ["[" digits "]"] | "(" sum ")"
 """
 
 import math
 import re
+import sys
 import unicodedata
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import NoReturn
 
 from certify.support.textfile import shorten, suggest
 from certify.systems.terms import UNARY, VARIADIC, Terms
 from solvers.errors import InputError
-from solvers.graph import Node
+from solvers.evaluate import Evaluator
+from solvers.graph import Graph, Input, Node, walk
 
 MAX_DEPTH = 100
 MAX_TOKENS = 100_000  # in all the expressions of one file
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_SYMBOL = re.compile(r"\*\*|[-+*/^(),]")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{_SYMBOL.pattern}|[^-+*/^(),\s]+")
+_SYMBOL = re.compile(r"\*\*|[-+*/^(),\[\]]")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{_SYMBOL.pattern}|[^-+*/^(),\[\]\s]+")
 _END = ""
 
 
@@ -31,17 +34,24 @@ class Scope:
     def __init__(self) -> None:
         self.terms = Terms()
         self.names: dict[str, Node] = {"pi": self.terms.number(math.pi)}
+        self.models: dict[str, Callable[[int], Graph]] = {}  # each gives its graph, for that many arguments
         self._tokens_left = MAX_TOKENS
 
     def declare(self, name: str, node: Node, where: str) -> None:
+        self.names[self._new(name, where)] = node
+
+    def declare_model(self, name: str, graph: Callable[[int], Graph], where: str) -> None:
+        self.models[self._new(name, where)] = graph
+
+    def _new(self, name: str, where: str) -> str:
         if not name.isidentifier():
             raise InputError(
                 f"{where}: {shorten(name)!r} cannot be a name. Use letters, digits and _, with no digit first."
             )
-        if _canonical(name) in self.names:
+        if _canonical(name) in self.names or _canonical(name) in self.models:
             owner = "built in" if name == "pi" else "already in use"
             raise InputError(f"{where}: the name {name!r} is {owner}. Remove or rename this one.")
-        self.names[_canonical(name)] = node
+        return _canonical(name)
 
     def parse(self, text: str, where: str) -> Node:
         tokens = _TOKEN.findall(_canonical(text))
@@ -52,6 +62,23 @@ class Scope:
                 "limit. Name repeated parts under [define]."
             )
         return _Parser(self, tokens, f"{where} = {shorten(text)!r}").whole()
+
+    def value(self, node: Node) -> float | None:
+        """A constant term as a float, which may be NaN or infinite. None if the term is not constant."""
+        if (exact := self.terms.rational.get(node)) is not None:
+            return float(exact) if abs(exact) <= sys.float_info.max else math.inf
+        if any(isinstance(part, Input) for part in walk([node])):
+            return None
+        return float(Evaluator([node])([0.0])[0][0, 0])
+
+
+def constant_value(text: str, where: str = "the number") -> float:
+    """The value of an expression with no variables, such as "-pi/8". `where` names it in messages."""
+    scope = Scope()
+    value = scope.value(scope.parse(text, where))
+    if value is None or not math.isfinite(value):
+        raise InputError(f"{where} = {shorten(text)!r} is not a finite float. Give a finite number.")
+    return value
 
 
 def _canonical(text: str) -> str:
@@ -113,21 +140,41 @@ class _Parser:
     def _variable(self, name: str) -> Node:
         if name in self._scope.names:
             return self._scope.names[name]
-        if name in UNARY + VARIADIC:
+        if name in UNARY + VARIADIC or name in self._scope.models:
             self._fail(f"{name} is a function. Write {name}(...).")
         self._fail(f"unknown name {shorten(name)!r}. {suggest(name, self._scope.names)}")
 
     def _call(self, name: str) -> Node:
+        if name in self._scope.models:
+            return self._model(name, self._arguments())
         if name not in UNARY + VARIADIC:
             remedy = f"To multiply, write {name}*(...)." if name in self._scope.names else None
-            self._fail(f"unknown function {shorten(name)!r}. {remedy or suggest(name, UNARY + VARIADIC)}")
+            known = [*UNARY, *VARIADIC, *self._scope.models]
+            self._fail(f"unknown function {shorten(name)!r}. {remedy or suggest(name, known)}")
+        args = self._arguments()
+        if (name in UNARY) != (len(args) == 1):
+            self._fail(f"{name} takes {'one argument' if name in UNARY else 'two or more arguments'}, not {len(args)}.")
+        return self._make(name, args[0]) if name in UNARY else reduce(partial(self._make, name), args)
+
+    def _model(self, name: str, args: list[Node]) -> Node:
+        graph = self._scope.models[name](len(args))
+        if graph.input.size != len(args):
+            self._fail(f"{name} takes {graph.input.size} arguments, not {len(args)}. Give one for each of its inputs.")
+        size, index = graph.output.size, "0"
+        if self._take("["):
+            index = self._ahead.pop()
+            if not re.fullmatch("[0-9]{1,9}", index) or not self._take("]") or int(index) >= size:
+                self._fail(f"{name} has {size} output{'s' * (size > 1)}. Give an index from [0] to [{size - 1}].")
+        elif size > 1:
+            self._fail(f"{name} has {size} outputs. Choose one, as in {name}(...)[0].")
+        return self._scope.terms.call(graph, args, int(index))
+
+    def _arguments(self) -> list[Node]:
         args = [self._sum()]
         while self._take(","):
             args.append(self._sum())
         self._expect(")")
-        if (name in UNARY) != (len(args) == 1):
-            self._fail(f"{name} takes {'one argument' if name in UNARY else 'two or more arguments'}, not {len(args)}.")
-        return self._make(name, args[0]) if name in UNARY else reduce(partial(self._make, name), args)
+        return args
 
     def _take(self, *symbols: str) -> str | None:
         return self._ahead.pop() if self._ahead[-1] in symbols else None
@@ -138,6 +185,8 @@ class _Parser:
             return
         if token in (_END, ")"):
             self._fail(f"a {'(' if token else ')'!r} is missing. Balance the brackets.")
+        if token in ("[", "]"):
+            self._fail(f"unexpected {token!r}. Group with ( and ), and call each state by its own name.")
         if token == ",":
             self._fail("unexpected ','. Write decimals with a point, as in 0.5.")
         if token != "(" and not _NUMBER.fullmatch(token):

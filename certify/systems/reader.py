@@ -1,210 +1,220 @@
 """From the text of a system file to a `System`."""
 
 import math
-import sys
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import PurePath
-from typing import Any, NoReturn
+from pathlib import Path, PurePath
+from typing import Any
 
 import numpy as np
 
-from certify.support.textfile import check_keys, parse_toml, shorten
-from certify.systems.expressions import Scope
+from certify.support.textfile import check_keys, shorten, suggest
+from certify.systems.deployment import updated
+from certify.systems.document import MAX_VARIABLES, Document
 from certify.systems.sanity import equilibrium_warnings, is_positive_definite
-from certify.systems.system import Cost, Policy, System
+from certify.systems.system import Constraint, Cost, Deployment, Policy, System, Uncertainty
 from solvers.claim import Box
-from solvers.errors import InputError
-from solvers.graph import Array, Graph, Node, concat, substitute, variable, walk
+from solvers.graph import Array, Graph, concat, total
 
-MAX_VARIABLES = 256  # states, and inputs
-_TABLES = ("parameters", "define", "dynamics", "domain", "equilibrium", "cost", "limits", "policy", "training")
+_COMPARISON = re.compile("(<=|>=|[<>≤≥⩽⩾])")
 
 
-def parse_system(text: str, origin: str) -> System:
-    """`origin` names the file in messages."""
-    system = _Reader(text, origin).system()
-    return replace(system, warnings=tuple(f"{origin}: {warning}" for warning in equilibrium_warnings(system)))
+def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
+    """`origin` names the file in messages. Paths under [models] are relative to `folder`, else to the current one."""
+    document = Document(text, origin, folder)
+    name = document.file.get("name", PurePath(origin).stem)
+    if not isinstance(name, str):
+        document.fail("name", "must be text. Put it in quotes.")
+    dynamics = _dynamics(document)
+    domain = _box(document.interval(pair, f"[domain] {state}") for state, pair in document.each_state("domain").items())
+    state_at_rest, input_at_rest = _equilibrium(document, domain)
+    system = System(
+        name=name,
+        states=document.states,
+        inputs=document.inputs,
+        dynamics=dynamics,
+        domain=domain,
+        state_at_rest=state_at_rest,
+        input_at_rest=input_at_rest,
+        cost=_cost(document),
+        limits=_limits(document),
+        policy=_policy(document),
+        text=text,
+        start=_controller(document, document.table("training", ("start",)).get("start"), "[training] start"),
+        discrete="next" in document.file,
+        safe=tuple(_constraints(document)),
+        deploy=_deployment(document),
+        models=document.models.all(),
+        folder=folder,
+        parameters={key: document.number(value, key) for key, value in document.table("parameters").items()},
+    )
+    system = _with_ranges(system, document, document.table("uncertain"))
+    warnings = [*equilibrium_warnings(system), *(warning for model in system.models for warning in model.warnings)]
+    return replace(system, warnings=tuple(f"{origin}: {warning}" for warning in warnings))
 
 
-def parse_function(expressions: Sequence[str], system: System) -> Graph:
-    """Expressions of the states as one function. They may use the system's parameters and definitions."""
-    return _Reader(system.text, system.name).function(list(expressions), "expression")
+def parse_function(expressions: Sequence[str], system: System, where: str = "expression") -> Graph:
+    """Expressions of the states as one function. They may use the system's parameters, definitions and models."""
+    return _document_of(system).function(list(expressions), where)
 
 
-class _Reader:
-    def __init__(self, text: str, origin: str) -> None:
-        self._text, self._origin = text, origin
-        self._file = parse_toml(text, origin)
-        if not self._file:
-            self._fail("the file", "is empty. `certify systems pendulum` prints one to start from.")
-        check_keys(self._file, ("name", "states", "inputs", *_TABLES), origin)
-        self._states, self._inputs = self._names("states"), self._names("inputs")
-        if not self._states:
-            self._fail("states", 'is missing or empty. Before the first table, write states = ["x1", "x2"].')
-        self._source = variable(len(self._states) + len(self._inputs))
-        self._variables = {name: self._source[index] for index, name in enumerate(self._states + self._inputs)}
-        self._scope = Scope()
-        for key, names in (("states", self._states), ("inputs", self._inputs)):
-            for name in names:
-                self._scope.declare(name, self._variables[name], f"{origin}: {key}")
-        for name, value in self._table("parameters").items():
-            if isinstance(value, str):
-                self._fail(f"[parameters] {name}", "must be a number, with no quotes. Expressions go under [define].")
-            number = self._scope.terms.number(self._number(value, f"[parameters] {name}"))
-            self._scope.declare(name, number, f"{origin}: [parameters]")
-        for name, value in self._table("define").items():
-            self._scope.declare(name, self._expression(value, f"[define] {name}"), f"{origin}: [define]")
+def with_uncertainty(system: System, ranges: Mapping[str, tuple[float, float]]) -> System:
+    """The system with these ranges in place of its whole [uncertain] table."""
+    table = {name: [float(low), float(high)] for name, (low, high) in ranges.items()}
+    return _with_ranges(system, _document_of(system), table)
 
-    def system(self) -> System:
-        name = self._file.get("name", PurePath(self._origin).stem)
-        if not isinstance(name, str):
-            self._fail("name", "must be text. Put it in quotes.")
-        rates = [self._expression(text, f"[dynamics] {state}") for state, text in self._each_state("dynamics").items()]
-        domain = _box([self._interval(pair, f"[domain] {state}") for state, pair in self._each_state("domain").items()])
-        state_at_rest, input_at_rest = self._equilibrium(domain)
-        return System(
-            name=name,
-            states=self._states,
-            inputs=self._inputs,
-            dynamics=Graph(self._source, concat(rates)),
-            domain=domain,
-            state_at_rest=state_at_rest,
-            input_at_rest=input_at_rest,
-            cost=self._cost(),
-            limits=self._limits(),
-            policy=self._policy(),
-            text=self._text,
-            start=self._start(),
+
+def _document_of(system: System) -> Document:
+    return Document(system.text, system.name, system.folder, system.models)
+
+
+def _with_ranges(system: System, nominal: Document, table: Mapping[str, Any]) -> System:
+    ranges = {}
+    for name, pair in table.items():
+        where = f"[uncertain] {shorten(name)}"
+        if name not in system.parameters:
+            hint = f" {suggest(name, system.parameters)}" if system.parameters else ""
+            nominal.fail(where, f"is not under [parameters]. Give its nominal value there, 0 for a disturbance.{hint}")
+        low, high = nominal.interval(pair, where, point=True)
+        if not low <= system.parameters[name] <= high:
+            nominal.fail(
+                where,
+                f"is [{low:g}, {high:g}], which leaves out its nominal value {system.parameters[name]:g}. Widen the "
+                "range, or change the value under [parameters].",
+            )
+        if low < high:
+            ranges[name] = (low, high)
+    if len(ranges) > MAX_VARIABLES:
+        nominal.fail("[uncertain]", f"has {len(ranges)} names, and the limit is {MAX_VARIABLES}. Remove some.")
+    if not ranges:
+        return replace(system, uncertain=None, safe=tuple(_constraints(nominal))) if system.uncertain else system
+    # Equal numbers are one node, so these parameters cannot be picked out of the nominal graph. The text is read again.
+    names = tuple(ranges)
+    varied = Document(system.text, nominal.origin, system.folder, system.models, free=names)
+    values = np.array([system.parameters[name] for name in names])
+    uncertain = Uncertainty(names, _box(ranges.values()), values, _dynamics(varied))
+    return replace(system, uncertain=uncertain, safe=tuple(_constraints(varied)))
+
+
+def _dynamics(document: Document) -> Graph:
+    key = "next" if "next" in document.file else "dynamics"
+    if key == "next" and "dynamics" in document.file:
+        document.fail("the file", "has both [dynamics] and [next]. Keep one: derivatives, or next values.")
+    table, states, inputs = document.table(key), document.states, document.inputs
+    if not {"A", "B"} & set(table) or {"A", "B"} & set(states):
+        entries = document.each_state(key).items()
+        return Graph(document.source, concat(document.expression(text, f"[{key}] {state}") for state, text in entries))
+    if set(table) != ({"A", "B"} if inputs else {"A"}):
+        wanted = "the matrices A and B" if inputs else "the matrix A, since there are no inputs"
+        document.fail(f"[{key}]", f"has {shorten(', '.join(table))}. Give an expression for each state, or {wanted}.")
+    parts = [
+        document.product(
+            document.matrix(table[letter], f"[{key}] {letter}", len(states), len(names), "state"),
+            [document.variables[name] for name in names],
+            f"[{key}] {letter}",
         )
-
-    def function(self, expressions: Any, where: str) -> Graph:
-        """A function of the states alone."""
-        if not isinstance(expressions, list) or not expressions:
-            self._fail(where, f'must be a list of expressions, such as ["{self._states[0]}"].')
-        output = concat(self._expression(text, where) for text in expressions)
-        used = set(walk([output]))
-        for name in self._inputs:
-            if self._variables[name] in used:
-                self._fail(where, f"uses the input {name!r}. It may depend on the states only.")
-        x = variable(len(self._states))
-        states = {self._variables[name]: x[index] for index, name in enumerate(self._states)}
-        return Graph(x, substitute([output], {self._source: x, **states})[0])
-
-    def _equilibrium(self, domain: Box) -> tuple[Array, Array]:
-        table = self._table("equilibrium", self._states + self._inputs)
-        values = np.array([self._number(table.get(name, 0), f"[equilibrium] {name}") for name in self._variables])
-        for name, low, value, high in zip(self._states, domain.low, values, domain.high, strict=False):
-            if not low < value < high:
-                self._fail(
-                    f"the equilibrium {name} = {value:g}",
-                    f"is not strictly inside its domain [{low:g}, {high:g}]. Widen [domain], or set [equilibrium].",
-                )
-        return values[: len(self._states)], values[len(self._states) :]
-
-    def _cost(self) -> Cost | None:
-        if "cost" not in self._file:
-            return None
-        table, size = self._table("cost", ("q", "r")), len(self._inputs)
-        if "q" not in table or (size and "r" not in table):
-            self._fail("[cost]", "needs both q, an expression of the states, and r, a matrix. Add the missing one.")
-        rows = table.get("r", [])
-        square = isinstance(rows, list) and all(isinstance(row, list) and len(row) == size for row in rows)
-        if not square or len(rows) != size:
-            example = shorten(str(np.eye(size).tolist()))
-            self._fail("[cost] r", f"must be a {size} by {size} matrix, a row for each input, such as {example}.")
-        r = np.array([[self._number(entry, "[cost] r") for entry in row] for row in rows]).reshape(size, size)
-        if not np.array_equal(r, r.T):
-            self._fail("[cost] r", "is not symmetric. Make r[i][j] equal to r[j][i].")
-        if not is_positive_definite(r):
-            self._fail("[cost] r", "is not positive definite. Every input must have a cost: raise the diagonal.")
-        return Cost(self.function([table["q"]], "[cost] q"), r)
-
-    def _limits(self) -> Box:
-        table = self._table("limits", self._inputs)
-        pairs = {name: table.get(name, [-math.inf, math.inf]) for name in self._inputs}
-        return _box([self._interval(pair, f"[limits] {name}", bounded=False) for name, pair in pairs.items()])
-
-    def _policy(self) -> Policy:
-        table = self._table("policy", ("observe", "scale", "offset"))
-        observe = self.function(table["observe"], "[policy] observe") if "observe" in table else None
-        scale, offset = (
-            self._per_input(table[key], f"[policy] {key}") if key in table else None for key in ("scale", "offset")
-        )
-        return Policy(observe, scale, offset)
-
-    def _start(self) -> Graph | None:
-        table = self._table("training", ("start",))
-        if "start" not in table:
-            return None
-        start = self.function(table["start"], "[training] start")
-        if start.output.size != len(self._inputs):
-            self._fail("[training] start", f"has {start.output.size} expressions. Give one for each input.")
-        return start
-
-    def _names(self, key: str) -> tuple[str, ...]:
-        names = self._file.get(key, [])
-        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-            self._fail(key, f'must be a list of names in quotes, such as {key} = ["a", "b"].')
-        if len(names) > MAX_VARIABLES:
-            self._fail(key, f"has {len(names)} names, and the limit is {MAX_VARIABLES}. Use a smaller model.")
-        return tuple(names)
-
-    def _table(self, key: str, known: Sequence[str] | None = None) -> dict[str, Any]:
-        table = self._file.get(key, {})
-        if not isinstance(table, dict):
-            self._fail(key, f"must be a table. Write [{key}] on a line of its own, with its keys below.")
-        if known is not None:
-            check_keys(table, known, f"{self._origin}: [{key}]")
-        return table
-
-    def _each_state(self, key: str) -> dict[str, Any]:
-        table = self._table(key, self._states)
-        if missing := [name for name in self._states if name not in table]:
-            self._fail(f"[{key}]", f"has no entry for {shorten(', '.join(missing))}. Add one for each state.")
-        return {name: table[name] for name in self._states}
-
-    def _expression(self, value: Any, where: str) -> Node:
-        if isinstance(value, str):
-            return self._scope.parse(value, f"{self._origin}: {where}")
-        if not _is_number(value):
-            self._fail(where, f"must be an expression in quotes, not {shorten(repr(value))}.")
-        return self._scope.terms.number(self._number(value, where))
-
-    def _number(self, value: Any, where: str) -> float:
-        """A number, or the float nearest to arithmetic on numbers such as "pi/2"."""
-        exact = value if _is_number(value) else None
-        if isinstance(value, str):
-            exact = self._scope.terms.rational.get(self._expression(value, where))
-        if exact is None:
-            self._fail(where, f'must be a number, or arithmetic on numbers like "pi/2", not {shorten(repr(value))}.')
-        if not abs(exact) <= sys.float_info.max:
-            self._fail(where, "is not a finite float. Give a finite number.")
-        return float(exact)
-
-    def _interval(self, pair: Any, where: str, bounded: bool = True) -> tuple[float, float]:
-        if not isinstance(pair, list) or len(pair) != 2:
-            self._fail(where, f"must be [low, high], such as [-0.5, 0.5], not {shorten(repr(pair))}.")
-        low, high = (end if not bounded and end in (-math.inf, math.inf) else self._number(end, where) for end in pair)
-        if not low < high:
-            self._fail(where, f"is [{low:g}, {high:g}]. Give [low, high] with low below high.")
-        if bounded and math.isinf(high - low):
-            self._fail(where, "is wider than a float can hold. Narrow it.")
-        return low, high
-
-    def _per_input(self, value: Any, where: str) -> Array:
-        values = value if isinstance(value, list) else [value] * len(self._inputs)
-        if len(values) != len(self._inputs):
-            self._fail(where, f"has {len(values)} numbers. Give a single number, or a list with one for each input.")
-        return np.array([self._number(entry, where) for entry in values])
-
-    def _fail(self, where: str, message: str) -> NoReturn:
-        raise InputError(f"{self._origin}: {where} {message}")
+        for letter, names in (("A", states), ("B", inputs))
+        if names
+    ]
+    return Graph(document.source, sum(parts[1:], parts[0]))
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+def _equilibrium(document: Document, domain: Box) -> tuple[Array, Array]:
+    states = document.states
+    table = document.table("equilibrium", states + document.inputs)
+    values = np.array([document.number(table.get(name, 0), f"[equilibrium] {name}") for name in document.variables])
+    for name, low, value, high in zip(states, domain.low, values, domain.high, strict=False):
+        if not low < value < high:
+            document.fail(
+                f"the equilibrium {name} = {value:g}",
+                f"is not strictly inside its domain [{low:g}, {high:g}]. Widen [domain], or set [equilibrium].",
+            )
+    return values[: len(states)], values[len(states) :]
 
 
-def _box(intervals: list[tuple[float, float]]) -> Box:
-    return Box(np.array([low for low, _ in intervals]), np.array([high for _, high in intervals]))
+def _cost(document: Document) -> Cost | None:
+    if "cost" not in document.file:
+        return None
+    table, size = document.table("cost", ("q", "r")), len(document.inputs)
+    if "q" not in table or (size and "r" not in table):
+        document.fail("[cost]", "needs both q, an expression of the states, and r, a matrix. Add the missing one.")
+    rows = document.weights(table.get("r", []), "[cost] r", size, "input")
+    r = np.array([[document.number(entry, "[cost] r") for entry in row] for row in rows]).reshape(size, size)
+    if not np.array_equal(r, r.T):
+        document.fail("[cost] r", "is not symmetric. Make r[i][j] equal to r[j][i].")
+    if not is_positive_definite(r):
+        document.fail("[cost] r", "is not positive definite. Every input must have a cost: raise the diagonal.")
+    if not isinstance(table["q"], list):
+        return Cost(document.function([table["q"]], "[cost] q"), r)
+    at_rest = document.table("equilibrium")
+    errors = [document.variables[name] - document.number(at_rest.get(name, 0), name) for name in document.states]
+    weighted = document.product(document.weights(table["q"], "[cost] q", len(errors), "state"), errors, "[cost] q")
+    return Cost(document.of_states(total(concat(errors) * weighted), "[cost] q"), r)
+
+
+def _limits(document: Document) -> Box:
+    table = document.table("limits", document.inputs)
+    pairs = {name: table.get(name, [-math.inf, math.inf]) for name in document.inputs}
+    return _box(document.interval(pair, f"[limits] {name}", bounded=False) for name, pair in pairs.items())
+
+
+def _policy(document: Document) -> Policy:
+    table, size = document.table("policy", ("observe", "outputs", "scale", "offset", "law")), len(document.inputs)
+    if "law" in table and (others := [key for key in ("outputs", "scale", "offset") if key in table]):
+        document.fail(f"[policy] {others[0]}", "applies to a network, but `law` gives the inputs itself. Remove one.")
+    observe = document.function(table["observe"], "[policy] observe") if "observe" in table else None
+    scale, offset = (
+        document.numbers(table[key], f"[policy] {key}", size, "input") if key in table else None
+        for key in ("scale", "offset")
+    )
+    outputs = None
+    if "outputs" in table:
+        outputs = tuple(table["outputs"]) if isinstance(table["outputs"], list) else (table["outputs"],)
+        if len(outputs) != size or not all(type(index) is int and index >= 0 for index in outputs):
+            example = shorten(str(list(range(size))))
+            document.fail("[policy] outputs", f"must hold one index for each input, counted from 0, such as {example}.")
+    return Policy(observe, scale, offset, _controller(document, table.get("law"), "[policy] law"), outputs)
+
+
+def _controller(document: Document, expressions: Any, where: str) -> Graph | None:
+    if expressions is None:
+        return None
+    graph = document.function([expressions] if isinstance(expressions, str) else expressions, where)
+    if graph.output.size != len(document.inputs):
+        document.fail(where, f"has {graph.output.size} expressions. Give one for each input.")
+    return graph
+
+
+def _constraints(document: Document) -> Iterator[Constraint]:
+    for name, text in document.table("safe").items():
+        where = f"[safe] {shorten(name)}"
+        pieces = _COMPARISON.split(text) if isinstance(text, str) else []
+        if len(pieces) < 3 or any("=" in side for side in pieces[::2]):
+            example = f'"abs({document.states[0]}) <= 0.5"'
+            document.fail(where, f"must be an inequality in quotes, with <=, >=, < or >, such as {example}.")
+        sides = [document.expression(side.strip(), where) for side in pieces[::2]]
+        for left, symbol, right in zip(sides, pieces[1::2], sides[1:], strict=False):
+            excess = left - right if symbol[0] in "<≤⩽" else right - left
+            yield Constraint(name, text, Graph(document.source, excess), strict=symbol in ("<", ">"))
+
+
+def _deployment(document: Document) -> Deployment:
+    table, states = document.table("deploy", ("period", "delay", "precision", "noise")), document.states
+    given = table.get("noise", 0)
+    if isinstance(given, dict):
+        check_keys(given, states, f"{document.origin}: [deploy] noise names each state it applies to")
+        given = [given.get(name, 0) for name in states]
+    noise = document.numbers(given, "[deploy] noise", len(states), "state")
+    if (noise < 0).any():
+        document.fail("[deploy] noise", "is negative. Give the largest size of the error, which may have either sign.")
+    period, delay = (
+        document.number(table[key], f"[deploy] {key}") if key in table else None for key in ("period", "delay")
+    )
+    deploy, where = Deployment(noise=noise if noise.any() else None), f"{document.origin}: [deploy]"
+    return updated(deploy, "next" in document.file, where, period, delay, table.get("precision"))
+
+
+def _box(intervals: Iterable[tuple[float, float]]) -> Box:
+    low, high = np.array(list(intervals), dtype=float).reshape(-1, 2).T
+    return Box(low.copy(), high.copy())

@@ -34,14 +34,17 @@ def equilibrium_warnings(system: System) -> Iterator[str]:
     spread = np.modf(np.outer(np.arange(1, 33), np.sqrt(np.arange(len(low)) + 1.3)))[0]
     states = np.vstack([system.state_at_rest, low + spread * (high - low)])
     rates = evaluate(system.dynamics, np.hstack([states, np.tile(system.input_at_rest, (len(states), 1))]))
+    if system.discrete:
+        rates = rates - states
     typical = np.median(np.abs(np.nan_to_num(rates[1:], posinf=0.0, neginf=0.0)), axis=0)
     moving = [
-        f"d({name})/dt = {rate:.3g}"
+        f"{name} moves by {rate:.3g} in one step" if system.discrete else f"d({name})/dt = {rate:.3g}"
         for name, rate, size in zip(system.states, rates[0], typical, strict=True)
         if not abs(rate) <= _AT_REST * size + 1e-12
     ]
     if moving:
-        yield f"the stated equilibrium is not one: {', '.join(moving)} there. Check [equilibrium] and [dynamics]."
+        table = "next" if system.discrete else "dynamics"
+        yield f"the stated equilibrium is not one: {', '.join(moving)} there. Check [equilibrium] and [{table}]."
     for name, lowest, value, highest in zip(
         system.inputs, system.limits.low, system.input_at_rest, system.limits.high, strict=True
     ):

@@ -6,7 +6,7 @@ from fractions import Fraction
 from functools import partial
 from typing import Any
 
-from solvers.graph import Node, apply, constant, maximum, minimum, power
+from solvers.graph import Graph, Node, apply, concat, constant, maximum, minimum, power
 
 UNARY = ("sin", "cos", "tan", "tanh", "atan", "exp", "log", "sqrt", "abs")
 VARIADIC = ("min", "max")
@@ -47,6 +47,13 @@ class Terms:
             if value is not None and max(abs(value.numerator), value.denominator).bit_length() <= _MAX_BITS:
                 self.rational[node] = value
         return self._nodes[key]
+
+    def call(self, graph: Graph, args: list[Node], index: int) -> Node:
+        """One output of a model. Calls with equal arguments share one copy of it."""
+        key = (graph, *args)
+        if key not in self._nodes:
+            self._nodes[key] = graph(concat(args))
+        return self._nodes.setdefault((key, index), self._nodes[key][index])
 
     def _build(self, operation: str, args: tuple[Node, ...]) -> Node:
         match operation, args:
