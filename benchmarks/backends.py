@@ -15,7 +15,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certify.specification import conditions
+from certify.specification.base import Setting
+from certify.specification.conditions import Decrease
+from certify.specification.levels import Levels
 from certify.specification.problem import load_problem
 from certify.training.training import train
 from solvers import outside
@@ -38,7 +40,7 @@ class Case:
 
     def claim(self) -> Claim:
         model = train(self.method, self.system, seed=0, **self.size)
-        return conditions.decrease(load_problem(model, self.system).loop, self.c1, self.c2, _MU)
+        return Decrease(Setting(load_problem(model, self.system).loop, Levels(self.c1, self.c2, 1.0, _MU))).claims[0]
 
 
 CASES = {

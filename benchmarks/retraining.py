@@ -28,6 +28,7 @@ import torch
 
 import adapters
 import certify
+from certify.specification.levels import Request
 from certify.specification.problem import load_problem
 from certify.support.arguments import make_budget
 from certify.synthesis.goal import Pool, law_of
@@ -36,7 +37,6 @@ from certify.synthesis.plan import free_goal, plan_repair
 from certify.synthesis.rounds import MOST_ADDED, Loop, Progress
 from certify.synthesis.survey import survey
 from certify.training.problem import Problem
-from certify.verification.levels import Request
 from solvers.claim import Budget
 from solvers.evaluate import evaluate
 

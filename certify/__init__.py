@@ -12,13 +12,15 @@ _HOMES = {
     "check": "certify.api.checking",
     "assert_verified": "certify.gate.assertion",
     "train": "certify.training",
-    "retrain": "certify.synthesis.retraining",
+    "retrain": "certify.api.retraining",
     "simulate": "certify.api.simulating",
     "Trained": "certify.training",
-    "Result": "certify.verification.outcome",
+    "Result": "certify.api.result",
     "Asymptotic": "certify.verification.convergence",
-    "Condition": "certify.verification.outcome",
-    "Levels": "certify.verification.levels",
+    "Condition": "certify.api.result",
+    "Levels": "certify.specification.levels",
+    "Retrained": "certify.api.retrained",
+    "Trajectories": "certify.simulation.trajectories",
     "load_system": "certify.systems",
     "System": "certify.systems.system",
     "Polynomial": "adapters",
@@ -30,17 +32,19 @@ if TYPE_CHECKING:
     from adapters import Elm as Elm
     from adapters import Polynomial as Polynomial
     from certify.api.checking import check as check
+    from certify.api.result import Condition as Condition
+    from certify.api.result import Result as Result
+    from certify.api.retrained import Retrained as Retrained
+    from certify.api.retraining import retrain as retrain
     from certify.api.simulating import simulate as simulate
     from certify.gate.assertion import assert_verified as assert_verified
-    from certify.synthesis.retraining import retrain as retrain
+    from certify.simulation.trajectories import Trajectories as Trajectories
+    from certify.specification.levels import Levels as Levels
     from certify.systems import load_system as load_system
     from certify.systems.system import System as System
     from certify.training import Trained as Trained
     from certify.training import train as train
     from certify.verification.convergence import Asymptotic as Asymptotic
-    from certify.verification.levels import Levels as Levels
-    from certify.verification.outcome import Condition as Condition
-    from certify.verification.outcome import Result as Result
     from solvers.errors import InputError as InputError
 else:
     __all__ = sorted(_HOMES)

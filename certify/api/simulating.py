@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from certify.simulation import trajectories as simulation
 from certify.specification.loop import control_law
 from certify.specification.problem import load_controller, load_value
-from certify.support.limits import require_size
+from certify.support.arguments import public, require_size
 from certify.systems import load_system
 from certify.systems.system import System
 from solvers.errors import InputError
 from solvers.graph import Graph
 
 
+@public
 def simulate(
     value: Any,
     system: str | os.PathLike[str] | System,
@@ -26,7 +27,12 @@ def simulate(
 ) -> simulation.Trajectories:
     """Follows the plant under `controller`, or else under the controller derived from `value`.
 
-    `starts` is an array [count, states]; by default, the 100 seeded starts of `certify simulate`.
+    Args:
+        value: V, in any form that `check` takes, or None.
+        system: a built-in's name, the path of a system file, or a `System`.
+        controller: a separate controller, in the same forms.
+        starts: an array [count, states] (default: the 100 seeded starts of `certify simulate`).
+        horizon: how long to run (default: 15 time constants of the LQR loop).
     """
     require_size(horizon=horizon)
     plant = load_system(system)

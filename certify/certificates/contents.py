@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from certify.specification.levels import Levels
 from certify.systems.system import System
-from certify.verification.levels import Levels
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array

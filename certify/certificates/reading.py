@@ -17,9 +17,8 @@ from certify.certificates.contents import (
     Subdivision,
     checksum,
 )
+from certify.specification.levels import Levels
 from certify.systems import parse_system
-from certify.verification.levels import Levels
-from certify.verification.outcome import CONDITIONS
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
@@ -46,7 +45,7 @@ def read_certificate(path: Path) -> Certificate:
             _model(_field(document, "value", dict), folder),
             None if controller is None else _model(controller, folder),
             _levels(_field(document, "levels", dict)),
-            {name: _condition(_field(conditions, name, dict), len(system.states)) for name in CONDITIONS},
+            {name: _condition(_field(conditions, name, dict), len(system.states)) for name in conditions},
             intact=_field(document, "checksum", str) == checksum(document),
         )
     except _DamagedError as error:

@@ -9,9 +9,10 @@ from typing import Literal
 
 from certify.certificates.checker.checker import FailedError, check_subdivision, check_witness
 from certify.certificates.contents import LEAF, Certificate, StoredCondition, StoredModel, file_hash
+from certify.specification.base import Setting
+from certify.specification.conditions import specify
 from certify.specification.problem import Problem, load_problem
-from certify.verification.levels import claims_at
-from certify.verification.prover import Watcher
+from certify.verification.rulings import Watcher
 from solvers.claim import Budget, Claim
 
 Status = Literal["verified", "refuted", "unknown", "failed"]
@@ -38,12 +39,14 @@ def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = Non
     if levels is None:
         return Replay("unknown", "the check stopped before it chose its levels, so there is nothing to replay")
     try:
-        claims = claims_at(_load(certificate).loop, levels)
+        conditions = sorted(specify(Setting(_load(certificate).loop, levels)), key=lambda one: one.effort)
     except FailedError as error:
         return Replay("failed", str(error))
     if not levels.c1 < levels.c2:
         return Replay("failed", "c1 is not below c2")
-    stored, findings = certificate.conditions, {}
+    stored, findings, claims = certificate.conditions, {}, {one.name: one.claims[0] for one in conditions}
+    if differing := stored.keys() ^ claims.keys():
+        return Replay("failed", f"its conditions are not those that its problem calls for: {', '.join(differing)}")
     refuted = [name for name in claims if stored[name].status == "refuted"]
     for name in refuted or claims:
         watched = replace(budget, progress=partial(watch, name)) if watch else budget
@@ -63,7 +66,7 @@ def _load(certificate: Certificate) -> Problem:
             raise FailedError(f"{os.path.normpath(path)} is not the file that was checked: its SHA-256 differs")
     source, output = (controller.files[0][0], controller.output) if controller else (None, None)
     problem = load_problem(value.files[0][0], certificate.system, source, value.output, output)
-    read = {path.resolve() for model in problem.models for path in model.files}
+    read = {path.resolve() for path in problem.files}
     if unlisted := read - {path.resolve() for path in listed}:
         raise FailedError(f"the models also read {min(unlisted)}, which the certificate does not list")
     return problem

@@ -12,7 +12,7 @@ from certify import __version__
 from certify.certificates.contents import FORMAT, LEAF, VERSION, checksum, file_hash
 from certify.specification.problem import Problem
 from certify.support.textfile import json_ready
-from certify.verification.outcome import CONDITIONS, Condition, Result
+from certify.verification.outcome import Finding, Verification
 from solvers.claim import Box, Cover
 from solvers.errors import InputError
 from solvers.files import write_whole
@@ -26,7 +26,8 @@ class CertificateWriter:
         self._path = Path(path)
         self._models = {"value": self._model(problem.value), "controller": self._model(problem.controller)}
 
-    def write(self, result: Result) -> None:
+    def write(self, result: Verification) -> list[str]:
+        """Returns warnings about what the certificate lacks."""
         levels = result.levels
         document = json_ready(
             {
@@ -35,13 +36,18 @@ class CertificateWriter:
                 "certify": __version__,
                 "verdict": result.verdict,
                 # Not the margin that the engine happened to reach: the claim is the one that was asked for.
-                "levels": {"c1": levels.c1, "c2": levels.c2, "eps": levels.eps, "mu": result._request.mu},
+                "levels": {"c1": levels.c1, "c2": levels.c2, "eps": levels.eps, "mu": result.options.mu},
                 **self._models,
-                "system": result._problem.system.text,
-                "conditions": {name: _condition(result.conditions[name]) for name in CONDITIONS},
+                "system": result.problem.system.text,
+                "conditions": {name: _condition(finding) for name, finding in result.findings.items()},
             }
         )
         write_whole(self._path, json.dumps(document | {"checksum": checksum(document)}, indent=1) + "\n")
+        return [
+            f"{self._path} holds no subdivision for `{name}`, so `certify replay` cannot confirm it."
+            for name, finding in result.findings.items()
+            if result.conditions_hold and any(ruling.answer.cover is None for ruling in finding.rulings)
+        ]
 
     def _model(self, model: Model | None) -> dict[str, Any] | None:
         if model is None:
@@ -62,11 +68,11 @@ class CertificateWriter:
             raise InputError(f"{self._path}: it is on another drive than {path}. Put it beside the model.") from None
 
 
-def _condition(condition: Condition) -> dict[str, Any]:
-    cover = condition._answer.cover if condition.status == "verified" else None
+def _condition(condition: Finding) -> dict[str, Any]:
+    cover = condition.ruling.answer.cover if condition.status == "verified" else None
     return {
         "status": condition.status,
-        "solver": condition.solver,
+        "solver": condition.ruling.solver,
         "witness": condition.witness,
         "subdivision": None if cover is None else _subdivision(cover),
     }

@@ -8,6 +8,7 @@ import numpy as np
 
 from certify import __version__
 from certify.cli import common
+from certify.support.outputs import require_writable
 from solvers import outside
 from solvers.chain import DEFAULT_DREAL_SECONDS
 from solvers.claim import Backend, Box, Budget, Claim, Inequality
@@ -23,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Exits with 0 even if some back end is absent, since all but `taylor` are optional."""
-    common.require_writable([args.json])
+    require_writable([args.json])
     reports = {}
     for name in ("taylor", *outside.NAMES):
         reports[name] = report = _examine(name)

@@ -11,6 +11,7 @@ from certify.gate import formats
 from certify.gate.manifest import DEFAULT_NAME, Manifest, read_manifest
 from certify.gate.running import DEFAULT_SECONDS, Gate, Outcome, exit_code
 from certify.support.arguments import make_budget, positive
+from certify.support.outputs import require_writable
 from solvers.errors import InputError
 from solvers.files import write_whole
 
@@ -32,13 +33,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     budget, seconds = make_budget(None, args.jobs), positive("timeout", args.timeout)
-    common.require_writable([args.junit], [args.manifest])
+    require_writable([args.junit], [args.manifest])
     try:
         manifest = read_manifest(Path(args.manifest))
     except InputError as error:  # reported too, or CI would show the results of an earlier run
         _publish([Outcome(Path(args.manifest).name, "bad input", str(error))], Path(args.manifest), args.junit)
         raise
-    common.require_writable([args.junit], _inputs(manifest))
+    require_writable([args.junit], _inputs(manifest))
     outcomes = []
     with cancel_on_interrupt(budget.cancel):
         for outcome in Gate(manifest, budget, seconds, progress_bar).run():

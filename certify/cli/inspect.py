@@ -8,6 +8,7 @@ import numpy as np
 
 import adapters
 from certify.cli import common
+from certify.support.outputs import require_writable
 from certify.support.textfile import shorten
 from solvers.claim import Box
 from solvers.errors import InputError
@@ -28,7 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     around = None if args.at is None else Box(np.array(args.at) - 1, np.array(args.at) + 1)
     model = adapters.load(args.model, args.output, domain=around)
-    common.require_writable([args.json], model.files)
+    require_writable([args.json], model.files)
     report = _report(model)
     if args.at is not None:
         size = model.graph.input.size

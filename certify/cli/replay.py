@@ -12,6 +12,7 @@ from certify.certificates.replaying import Replay, replay
 from certify.cli import common
 from certify.cli.terminal import cancel_on_interrupt, progress_bar
 from certify.support.arguments import make_budget
+from certify.support.outputs import require_writable
 
 _EXIT_CODES = common.EXIT_CODES | {"failed": 1}
 _HEADLINES = {
@@ -32,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
     start, budget = time.monotonic(), make_budget(args.timeout, 1)
     certificate = read_certificate(Path(args.certificate))
     models = [model for model in (certificate.value, certificate.controller) if model]
-    common.require_writable([args.json], [args.certificate, *(path for model in models for path, _ in model.files)])
+    require_writable([args.json], [args.certificate, *(path for model in models for path, _ in model.files)])
     with cancel_on_interrupt(budget.cancel), progress_bar() as watch:
         outcome = replay(certificate, budget, watch)
     seconds = time.monotonic() - start

@@ -9,20 +9,19 @@ import numpy as np
 
 from certify.api.simulating import load_law
 from certify.cli import common
+from certify.cli.flags import add_options
 from certify.simulation import trajectories as simulation
-from certify.support.limits import require_memory, require_size, require_whole
+from certify.support.arguments import require_size, require_whole
+from certify.support.memory import require_memory
+from certify.support.outputs import require_picture, require_writable
 from certify.systems import load_system
 from certify.systems.system import System
 from solvers.errors import InputError
 from solvers.graph import Array
 
-_PICTURES = ("", ".png", ".svg", ".pdf")
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("value", nargs="?", metavar="VALUE", help="a value function to derive the controller from")
-    common.add_system(parser)
-    common.add_controller(parser)
+    add_options(parser, "models")
     parser.add_argument("--starts", type=int, default=100, metavar="N", help="how many, uniform in the domain (100)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="which starts are drawn (default: 0)")
     parser.add_argument(
@@ -39,9 +38,8 @@ def run(args: argparse.Namespace) -> int:
     require_whole(1, starts=args.starts)
     require_whole(0, seed=args.seed)
     require_size(horizon=args.horizon)
-    if args.plot and Path(args.plot).suffix.lower() not in _PICTURES:
-        raise InputError(f"{args.plot}: this is no picture format known here. End the name in .png, .svg or .pdf.")
-    common.require_writable([args.plot, args.json], [args.value, args.controller, args.system])
+    require_picture(args.plot if args.plot and Path(args.plot).suffix else None)
+    require_writable([args.plot, args.json], [args.value, args.controller, args.system])
     system = load_system(args.system)
     common.warn(system.warnings)
     law, warnings = load_law(system, args.value or None, args.controller or None, args.output, args.controller_output)
@@ -107,9 +105,9 @@ def _summary(system: System, runs: simulation.Trajectories, reference: simulatio
     if not runs.at_rest.all():
         distances = np.nan_to_num(np.linalg.norm(runs.states[-1] - system.state_at_rest, axis=1), nan=np.inf)
         worst = int(np.where(runs.at_rest, -1, distances).argmax())
-        fate = (
+        ending = (
             "escapes or cannot be followed" if runs.lost[worst] else f"ends {distances[worst]:.3g} from the equilibrium"
         )
-        lines.append(f"The worst start, {simulation.describe_state(system, runs.states[0, worst])}, {fate}.")
+        lines.append(f"The worst start, {system.describe(runs.states[0, worst], 3)}, {ending}.")
     lines.append("A simulation proves nothing; `certify check` does.")
     return "\n".join(lines)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from certify.verification.prover import Watcher
+from certify.verification.rulings import Watcher
 from solvers.claim import Progress
 
 _QUIET_SECONDS = 0.5  # a short run shows no bar

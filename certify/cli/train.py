@@ -1,22 +1,19 @@
 """`certify train`: learn a value function, write it, and check the written file."""
 
 import argparse
+import inspect
 from dataclasses import asdict
 from typing import Any
 
-from certify.api.checking import Solving
+from certify.api.checking import Check
+from certify.api.result import Result
 from certify.cli import common
+from certify.cli.flags import add_options, options_from
 from certify.cli.terminal import cancel_on_interrupt, progress_bar
-from certify.reporting.advice import with_advice
-from certify.specification.problem import load_problem
-from certify.support.arguments import make_budget
+from certify.support.outputs import require_writable
 from certify.systems import load_system
-from certify.systems.system import System
 from certify.training.iteration import Iteration
 from certify.training.training import METHODS, Trained, train
-from certify.verification.levels import Request
-from certify.verification.outcome import Result
-from certify.verification.prover import verify
 
 _SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
     "elm and pinn": {
@@ -48,7 +45,6 @@ _SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("method", choices=list(METHODS), help="random features, a trained network, or a polynomial")
-    common.add_system(parser)
     parser.add_argument("--out", required=True, metavar="MODEL.onnx", help="where to write the value function")
     parser.add_argument("--controller-out", metavar="FILE.onnx", help="also write the controller, ready to deploy")
     parser.add_argument(
@@ -65,15 +61,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         group = parser.add_argument_group(title)
         for name, how in settings.items():
             group.add_argument(f"--{name.replace('_', '-')}", **how)
-    common.add_levels(parser)
-    parser.add_argument("--timeout", type=float, metavar="SECONDS", help="of the check (default: no limit)")
-    parser.add_argument("--jobs", type=int, metavar="N", help="cores for the check (default: all)")
+    add_options(parser, "system", "levels", "limits")
 
 
 def run(args: argparse.Namespace) -> int:
-    common.require_writable([args.out, args.controller_out, args.json], [args.system, args.start])
-    request = Request(**common.levels(args))
-    make_budget(args.timeout, args.jobs)  # refuses a bad flag before the training, not after it
+    require_writable([args.out, args.controller_out, args.json], [args.system, args.start])
+    options = options_from(args, value=args.out)  # refuses a bad flag before the training, not after it
     system = load_system(args.system)
     common.warn(system.warnings)
 
@@ -83,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
 
     names = ["seed", "start", "iterations", *(name for settings in _SETTINGS.values() for name in settings)]
     given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-    trained = train(args.method, system, progress=show, **given)
+    trained = inspect.unwrap(train)(args.method, system, progress=show, **given)  # so that errors name flags
     common.warn(trained.warnings)
     trained.save(args.out)
     common.say(
@@ -97,17 +90,12 @@ def run(args: argparse.Namespace) -> int:
         common.say(args, "It is not checked, so nothing is guaranteed; `certify check` does that.")
         common.write_json(args, {"verdict": None, **_record(args, trained), "check": None})
         return 0
-    result = _check(args, system, request)
+    budget = options.budget()
+    with cancel_on_interrupt(budget.cancel), progress_bar() as watch:
+        result = Result(Check(options).run(budget, watch))
     common.say(args, f"\n{result}")
     common.write_json(args, {"verdict": result.verdict, **_record(args, trained), "check": result.to_json()})
     return common.EXIT_CODES[result.verdict]
-
-
-def _check(args: argparse.Namespace, system: System, request: Request) -> Result:
-    budget = make_budget(args.timeout, args.jobs)
-    with cancel_on_interrupt(budget.cancel), progress_bar() as watch:
-        problem = load_problem(args.out, system)
-        return with_advice(verify(problem, request, Solving().chain(), budget, watch), args.system, budget)
 
 
 def _record(args: argparse.Namespace, trained: Trained) -> dict[str, Any]:

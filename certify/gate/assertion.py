@@ -4,17 +4,19 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-from certify.api.checking import check
+from certify.api.checking import run_check
+from certify.api.result import Result
 from certify.gate.containment import read_boxes
 from certify.gate.judgement import objection
-from certify.support.arguments import make_budget
+from certify.support.arguments import public
 from certify.systems import load_system
 from certify.systems.system import System
-from certify.verification.outcome import Result
+from certify.verification.options import Options
 
 Ranges: TypeAlias = Mapping[str, Sequence[float]]
 
 
+@public
 def assert_verified(
     value: Any,
     system: str | os.PathLike[str] | System,
@@ -24,12 +26,16 @@ def assert_verified(
 ) -> Result:
     """Raises AssertionError unless the check is rigorously verified and its region holds each `contains` box.
 
-    `contains` maps states to (low, high), as in a gate manifest. The other keywords are those of `certify.check`.
+    Args:
+        value: V, in any form that `check` takes.
+        system: a built-in's name, the path of a system file, or a `System`.
+        contains: maps states to (low, high), as in a gate manifest; or a list of such boxes.
+        **options: the keywords of `check`.
     """
     __tracebackhide__ = True  # pytest then shows the caller's line
-    boxes = read_boxes(contains, load_system(system))
-    budget = make_budget(options.get("timeout"), options.get("jobs"))
-    result = check(value, system, **options)
-    if (found := objection(result, boxes, budget)) is not None:
+    given, boxes = Options(value=value, system=system, **options), read_boxes(contains, load_system(system))
+    verification = run_check(given, budget := given.budget())
+    result = Result(verification)
+    if (found := objection(verification, boxes, budget)) is not None:
         raise AssertionError(f"{found[1]}\n\n{result}" if result else str(result))
     return result

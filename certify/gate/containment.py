@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from certify.reporting.summary import named
 from certify.support.textfile import check_keys
 from certify.systems.system import System
-from certify.verification.outcome import Result
+from certify.verification.outcome import Verification
 from solvers.claim import Box, Budget, Claim, Inequality
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator
@@ -39,12 +38,12 @@ def _range(state: str, ends: Any) -> list[float]:
     return [float(end) for end in ends]
 
 
-def shortfall(result: Result, box: Box, budget: Budget) -> str | None:
+def shortfall(result: Verification, box: Box, budget: Budget) -> str | None:
     """Why the box is not proved to lie in {x in the domain : V ≤ c2}, or None if it is."""
-    loop, states, c2 = result._problem.loop, result._problem.system.states, result.levels.c2
+    loop, system, c2 = result.problem.loop, result.problem.system, result.levels.c2
     for corner in (box.low, box.high):
         if not loop.domain.contains(corner):
-            return f"`contains` reaches outside the domain, at {named(states, corner)}."
+            return f"`contains` reaches outside the domain, at {system.describe(corner)}."
     answer = Taylor().decide(Claim("contains", loop.x, (box,), (Inequality(loop.value, "<=", c2),)), budget)
     if answer.status == "verified":
         return None
@@ -52,6 +51,6 @@ def shortfall(result: Result, box: Box, budget: Budget) -> str | None:
         return f"`contains` is undecided: {answer.reason}."
     value = Evaluator([loop.value])(answer.witness)[0][0, 0]
     return (
-        f"`contains` fails at {named(states, answer.witness)}: there V = {value:.6g}, above c2 = {c2}. The controller "
-        "is certified, but on less than the box."
+        f"`contains` fails at {system.describe(answer.witness)}: there V = {value:.6g}, above c2 = {c2}. "
+        "The controller is certified, but on less than the box."
     )

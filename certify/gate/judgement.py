@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from certify.gate.containment import shortfall
 from certify.reporting.summary import explain
-from certify.verification.outcome import Result
+from certify.verification.outcome import Verification
 from solvers.claim import Box, Budget
 
 
-def objection(result: Result, boxes: Sequence[Box], budget: Budget) -> tuple[str, str] | None:
+def objection(result: Verification, boxes: Sequence[Box], budget: Budget) -> tuple[str, str] | None:
     """A status and a message, or None if the result passes."""
     if result.verdict != "verified":
         return result.verdict, next(explain(result))

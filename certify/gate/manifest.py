@@ -10,12 +10,14 @@ from typing import Any
 
 from certify.support.textfile import check_keys, parse_toml, read_text, suggest
 from certify.systems import BUILT_IN, builtin_text
+from certify.verification.options import OPTIONS
 from solvers.errors import InputError
 
 DEFAULT_NAME = "certify.toml"
-_WORDS = ("name", "value", "system", "controller", "output", "controller_output", "solver")
-_SWITCHES = ("require_asymptotic", "cross_check")
-_KEYS = (*_WORDS, *_SWITCHES, "c1", "c2", "eps", "mu", "timeout", "contains")
+_ABOUT = {name: one.metadata for name, one in OPTIONS.items() if one.metadata["claim"] or name == "timeout"}
+_SWITCHES = [name for name, about in _ABOUT.items() if about["metavar"] is None]
+_WORDS = ["name", *(name for name, about in _ABOUT.items() if about["metavar"] and not about["number"])]
+KEYS = ("name", *_ABOUT, "contains")
 _HEADER = re.compile(r"""\s*\[\[\s*["']?check["']?\s*\]\]""")
 
 
@@ -30,7 +32,7 @@ class Entry:
 
     def settings(self) -> dict[str, Any]:
         """The table, checked, with its paths made usable from here."""
-        check_keys(self.table, _KEYS, "[[check]]")
+        check_keys(self.table, KEYS, "[[check]]")
         for key in ("value", "system"):
             if key not in self.table:
                 raise InputError(f'[[check]] has no `{key}`. Add {key} = "...".')
@@ -39,13 +41,12 @@ class Entry:
                 raise InputError(f"`{key}` is {value!r}. Give text, in quotes.")
             if key in _SWITCHES and not isinstance(value, bool):
                 raise InputError(f"`{key}` is {value!r}. Give true or false, with no quotes.")
-        if "controller_output" in self.table and "controller" not in self.table:
-            raise InputError("`controller_output` names an output of a separate controller. Give `controller` too.")
         system = self.table["system"]
         is_name = builtin_text(system) or not (os.path.exists(self.files()["system"]) or re.search(r"[./\\]", system))
         if is_name and not builtin_text(system):
             raise InputError(f"`system`: {system!r} is neither a file nor a built-in. {suggest(system, BUILT_IN)}")
-        return self.table | self.files() | ({"system": system} if is_name else {})
+        given = {key: value for key, value in self.table.items() if key != "name"}
+        return given | self.files() | ({"system": system} if is_name else {})
 
     def files(self) -> dict[str, Path]:
         """The files that it names, even if it has a fault elsewhere."""
@@ -76,7 +77,7 @@ def read_manifest(path: Path) -> Manifest:
         try:
             check_keys({key: None}, ("watch", "check"), str(path))
         except InputError as error:
-            faults.append(f"{path}: `{key}` belongs under a [[check]]. Move it there." if key in _KEYS else str(error))
+            faults.append(f"{path}: `{key}` belongs under a [[check]]. Move it there." if key in KEYS else str(error))
     checks, watch = table.get("check", []), table.get("watch", [])
     checks, watch = [checks] if isinstance(checks, dict) else checks, [watch] if isinstance(watch, str) else watch
     if not isinstance(checks, list) or not all(isinstance(check, dict) for check in checks):

@@ -1,6 +1,5 @@
 """Runs every check of a manifest from its models. Nothing that was stored is read."""
 
-import re
 import time
 import traceback
 from collections.abc import Callable, Iterator
@@ -8,16 +7,14 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from certify.api.checking import Solving
-from certify.api.evidence import with_convergence
+from certify.api.checking import Check
 from certify.gate.containment import read_boxes
 from certify.gate.judgement import objection
-from certify.gate.manifest import Entry, Manifest
-from certify.reporting.summary import percent
-from certify.specification.problem import load_problem
-from certify.support.arguments import positive
-from certify.verification.levels import Request
-from certify.verification.prover import Watcher, verify
+from certify.gate.manifest import KEYS, Entry, Manifest
+from certify.reporting.summary import percent, summarise
+from certify.support.arguments import as_arguments
+from certify.verification.options import Options
+from certify.verification.rulings import Watcher
 from solvers.claim import Budget
 from solvers.errors import InputError
 
@@ -33,9 +30,6 @@ EXIT_CODES = {
     "not rigorous": 3,
     "verified": 0,
 }
-_FLAG = re.compile(
-    r"(?<![\w/-])--(c1|c2|eps|mu|timeout|solver|output|controller-output|controller|system|cross-check)\b"
-)
 
 
 @dataclass(frozen=True)
@@ -76,7 +70,7 @@ class Gate:
             return self._check(entry)
         except InputError as error:
             where = f"{self.manifest.path}, line {entry.line}" if entry.line else self.manifest.path
-            return Outcome(entry.name, "bad input", f"{where}: {_in_manifest_terms(str(error))}")
+            return Outcome(entry.name, "bad input", f"{where}: {as_arguments(str(error), KEYS)}")
         except MemoryError:
             return Outcome(entry.name, "unknown", "Memory ran out.")
         except Exception as error:
@@ -85,22 +79,20 @@ class Gate:
 
     def _check(self, entry: Entry) -> Outcome:
         given = entry.settings()
-        request = Request(*(given.get(key) for key in ("c1", "c2", "eps", "mu")))
-        budget = self.budget.at_most(positive("timeout", given.get("timeout", self.seconds)))
-        models = (given.get(key) for key in ("controller", "output", "controller_output"))
-        problem = load_problem(given["value"], given["system"], *models)
-        boxes = read_boxes(given.get("contains"), problem.system)
-        chain = Solving(given.get("solver"), given.get("cross_check", False)).chain()
+        contains = given.pop("contains", None)
+        options = Options(timeout=given.pop("timeout", self.seconds), **given)
+        budget, check = self.budget.at_most(options.budget().seconds_left), Check(options)
+        boxes = read_boxes(contains, check.problem.system)
         with self.display() as watch:
-            result = verify(problem, request, chain, budget, watch)
-        result = with_convergence(result, budget, given.get("require_asymptotic", False))
+            result = check.run(budget, watch)
+        text, warnings = summarise(result), result.problem.warnings
         if (found := objection(result, boxes, budget)) is not None:
-            return Outcome(entry.name, found[0], _in_manifest_terms(found[1]), str(result), result.warnings)
+            return Outcome(entry.name, found[0], as_arguments(found[1], KEYS), text, warnings)
         facts = [f"V <= {result.levels.c2}"]
         facts += [f"about {percent(result.coverage)} of the domain"] if result.coverage is not None else []
         facts += ["holds `contains`"] if boxes else []
         facts += [f"converges at rate {rate:g}"] if (rate := result.asymptotic and result.asymptotic.rate) else []
-        return Outcome(entry.name, "verified", ", ".join(facts), str(result), result.warnings)
+        return Outcome(entry.name, "verified", ", ".join(facts), text, warnings)
 
 
 def exit_code(outcomes: list[Outcome]) -> int:
@@ -131,8 +123,3 @@ def _identity(path: Path) -> object:
     except OSError:
         return path
     return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
-
-
-def _in_manifest_terms(message: str) -> str:
-    """Advice about a flag applies to the key of that name."""
-    return _FLAG.sub(lambda flag: f"`{flag[1].replace('-', '_')}`", message.replace("--c2 max", '`c2 = "max"`'))

@@ -15,7 +15,7 @@ from matplotlib.patches import Circle, Patch, Rectangle
 
 from certify.reporting.slices import Slice, anchor, open_boxes, slices, witnesses
 from certify.support.textfile import shorten
-from certify.verification.outcome import Result
+from certify.verification.outcome import Verification
 from solvers.files import write_whole
 from solvers.graph import Array
 
@@ -34,11 +34,11 @@ _MARK: dict[str, Any] = {"linestyle": "none", "zorder": 6, "clip_on": False}
 Legend = dict[str, Artist]
 
 
-def write_plot(result: Result, path: Path) -> None:
+def write_plot(result: Verification, path: Path) -> None:
     write_whole(path, picture(result, path.suffix[1:].lower()))
 
 
-def picture(result: Result, kind: str, titled: bool = True) -> bytes:
+def picture(result: Verification, kind: str, titled: bool = True) -> bytes:
     """The bytes of a file of that kind, such as "png"."""
     data = io.BytesIO()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -47,8 +47,8 @@ def picture(result: Result, kind: str, titled: bool = True) -> bytes:
     return data.getvalue()
 
 
-def draw(result: Result, titled: bool = True) -> Figure:
-    planes, problem = slices(result), result._problem
+def draw(result: Verification, titled: bool = True) -> Figure:
+    planes, problem = slices(result), result.problem
     columns = 2 if len(planes) in (1, 2, 4) else 3
     rows = math.ceil(len(planes) / columns)
     figure = Figure(figsize=(10, (4.6 if columns == 2 else 3.2) * rows + 0.6), layout="constrained")
@@ -73,9 +73,9 @@ def draw(result: Result, titled: bool = True) -> Figure:
     return figure
 
 
-def _draw_plane(axes: Axes, result: Result, plane: Slice, legend: Legend) -> None:
+def _draw_plane(axes: Axes, result: Verification, plane: Slice, legend: Legend) -> None:
     across, up = plane.ticks
-    levels, states, chosen = result.levels, result._problem.system.states, list(plane.axes)
+    levels, states, chosen = result.levels, result.problem.system.states, list(plane.axes)
     for name, level, line, fill in (("c2", levels.c2, _OUTER, _OUTER_FILL), ("c1", levels.c1, _INNER, _INNER_FILL)):
         if _shade(axes, plane, level - plane.value, fill):
             axes.contour(across, up, plane.value, [level], colors=line, linewidths=1.5, linestyles="solid", zorder=3)
@@ -83,15 +83,15 @@ def _draw_plane(axes: Axes, result: Result, plane: Slice, legend: Legend) -> Non
     if _shade(axes, plane, np.isnan(plane.value + plane.rate) - 0.5, _UNDEFINED_FILL):
         legend["undefined"] = Patch(facecolor=_UNDEFINED_FILL)
     band = (levels.c1 <= plane.value) & (plane.value <= levels.c2)
-    failing = plane.rate + (result._request.mu or 0.0)
+    failing = plane.rate + (result.options.mu or 0.0)
     if (band & (failing > 0)).any():
         _shade(axes, plane, np.where(band, failing, np.nan), _BAD_FILL)
-        legend["V does not fall" + " enough" * bool(result._request.mu)] = Patch(facecolor=_BAD_FILL)
+        legend["V does not fall" + " enough" * bool(result.options.mu)] = Patch(facecolor=_BAD_FILL)
     if np.nan_to_num(plane.flow).any():
         u, v = np.moveaxis(plane.flow, -1, 0)
         axes.streamplot(across, up, u, v, **_STREAM)
         legend["flow" if len(states) == 2 else "flow, projected"] = Line2D([], [], color=_FLOW, linewidth=0.8)
-    rest = result._problem.loop.equilibrium
+    rest = result.problem.loop.equilibrium
     squared_radius = levels.eps * levels.eps - np.square(np.delete(plane.through - rest, chosen)).sum()
     if 0 < squared_radius < math.inf:
         axes.add_patch(Circle(tuple(rest[chosen]), math.sqrt(squared_radius), fill=False, zorder=4, **_BALL))
@@ -117,10 +117,10 @@ def _shade(axes: Axes, plane: Slice, height: Array, colour: str) -> bool:
     return True
 
 
-def _draw_line(figure: Figure, result: Result, line: Slice, legend: Legend) -> None:
+def _draw_line(figure: Figure, result: Verification, line: Slice, legend: Legend) -> None:
     """One state: V, and beside it the flow."""
-    (x,), levels, rest = line.ticks, result.levels, result._problem.loop.equilibrium[0]
-    name = _label(result._problem.system.states[0])
+    (x,), levels, rest = line.ticks, result.levels, result.problem.loop.equilibrium[0]
+    name = _label(result.problem.system.states[0])
     for index, (label, curve) in enumerate((("V", line.value), (f"d({name})/dt", line.flow[:, 0]))):
         axes = figure.add_subplot(1, 2, index + 1)
         axes.plot(x, curve, color=_INK, zorder=3)
@@ -139,9 +139,9 @@ def _draw_line(figure: Figure, result: Result, line: Slice, legend: Legend) -> N
         axes.set_ylabel(label, parse_math=False)
 
 
-def _marks(result: Result) -> list[tuple[str, Array, dict[str, Any]]]:
+def _marks(result: Verification) -> list[tuple[str, Array, dict[str, Any]]]:
     marks: list[tuple[str, Array, dict[str, Any]]] = [
-        ("equilibrium", result._problem.loop.equilibrium, {"marker": "+", "color": _INK, "markersize": 9})
+        ("equilibrium", result.problem.loop.equilibrium, {"marker": "+", "color": _INK, "markersize": 9})
     ]
     # An open box is often too small to see.
     square = {"marker": "s", "color": _OPEN, "markerfacecolor": "none", "markersize": 6}

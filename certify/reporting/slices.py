@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certify.verification.outcome import Result
+from certify.verification.outcome import Verification
 from solvers.claim import Box
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
@@ -25,25 +25,25 @@ class Slice:
     flow: Array  # [rows, columns, len(axes)]
 
 
-def witnesses(result: Result) -> dict[str, Array]:
-    return {name: np.array(one.witness) for name, one in result.conditions.items() if one.witness is not None}
+def witnesses(result: Verification) -> dict[str, Array]:
+    return {name: np.array(one.witness) for name, one in result.findings.items() if one.witness is not None}
 
 
-def open_boxes(result: Result) -> list[Box]:
-    return [box for one in result.conditions.values() if one.status == "unknown" for box in one._answer.stuck]
+def open_boxes(result: Verification) -> list[Box]:
+    return [box for one in result.findings.values() if one.status == "unknown" for box in one.stuck]
 
 
-def anchor(result: Result) -> tuple[Array, str]:
+def anchor(result: Verification) -> tuple[Array, str]:
     """The point that the slices pass through, and its name."""
     if found := witnesses(result):
         return next(iter(found.values())), "the witness"
     if boxes := open_boxes(result):
         return boxes[0].low / 2 + boxes[0].high / 2, "an open box"
-    return result._problem.loop.equilibrium, "the equilibrium"
+    return result.problem.loop.equilibrium, "the equilibrium"
 
 
-def slices(result: Result) -> list[Slice]:
-    loop, through = result._problem.loop, anchor(result)[0]
+def slices(result: Verification) -> list[Slice]:
+    loop, through = result.problem.loop, anchor(result)[0]
     n, domain = loop.x.size, loop.domain
     if n <= 2:
         whole = _sample(result, tuple(range(n)), domain, 601 if n == 1 else 221)
@@ -55,28 +55,28 @@ def slices(result: Result) -> list[Slice]:
     return [_sample(result, one.axes, _around_region(result, one), 221) for one in coarse]
 
 
-def _close_up(result: Result) -> Box:
+def _close_up(result: Verification) -> Box:
     """Around the witness or the open box, or else around the ball."""
-    domain, (through, name) = result._problem.loop.domain, anchor(result)
+    domain, (through, name) = result.problem.loop.domain, anchor(result)
     width = domain.high - domain.low
     half = np.minimum(width / 4, _ROOM * result.levels.eps) if name == "the equilibrium" else width / 16
     return Box(np.maximum(through - half, domain.low), np.minimum(through + half, domain.high))
 
 
-def _around_region(result: Result, coarse: Slice) -> Box:
+def _around_region(result: Verification, coarse: Slice) -> Box:
     """In many states, a slice of the region is often a speck in the domain."""
-    domain, inside = result._problem.loop.domain, coarse.value <= result.levels.c2
+    domain, inside = result.problem.loop.domain, coarse.value <= result.levels.c2
     low, high = domain.low.copy(), domain.high.copy()
     for axis, ticks, used in zip(coarse.axes, coarse.ticks, (inside.any(axis=0), inside.any(axis=1)), strict=True):
         if used.any():
-            shown = np.append(ticks[used], [coarse.through[axis], result._problem.loop.equilibrium[axis]])
+            shown = np.append(ticks[used], [coarse.through[axis], result.problem.loop.equilibrium[axis]])
             room = np.ptp(shown) * (_ROOM - 1) + 2 * (ticks[1] - ticks[0])
             low[axis], high[axis] = max(low[axis], shown.min() - room), min(high[axis], shown.max() + room)
     return Box(low, high)
 
 
-def _sample(result: Result, axes: tuple[int, ...], view: Box, count: int) -> Slice:
-    loop, through = result._problem.loop, anchor(result)[0]
+def _sample(result: Verification, axes: tuple[int, ...], view: Box, count: int) -> Slice:
+    loop, through = result.problem.loop, anchor(result)[0]
     ticks = tuple(np.linspace(view.low[axis], view.high[axis], count) for axis in axes)
     grid = np.stack(np.meshgrid(*ticks), axis=-1)
     points = np.tile(through, (count ** len(axes), 1))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from certify.specification.conditions import ClosedLoop
+from certify.specification.loop import ClosedLoop
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
 

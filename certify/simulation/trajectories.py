@@ -45,10 +45,6 @@ def sample_starts(system: System, count: int = 100, seed: int = 0) -> Array:
     return np.random.default_rng(seed).uniform(system.domain.low, system.domain.high, (count, len(system.states)))
 
 
-def describe_state(system: System, state: Array) -> str:
-    return ", ".join(f"{name} = {value:.3g}" for name, value in zip(system.states, state, strict=True))
-
-
 def horizon_for(rate: float) -> float:
     """Long enough for a mode that decays at this rate to die out."""
     return _TIME_CONSTANTS / rate if rate > 0 else _SLOW_HORIZON

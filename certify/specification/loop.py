@@ -1,12 +1,13 @@
 """Closing the loop: a plant, its controller and V, as nodes over one state."""
 
 import math
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
-from certify.specification.conditions import ClosedLoop
 from certify.systems.system import System
+from solvers.claim import Box
 from solvers.differentiate import gradient, pullback
 from solvers.errors import InputError
 from solvers.functions import FUNCTIONS
@@ -14,6 +15,7 @@ from solvers.graph import (
     Apply,
     Array,
     Graph,
+    Input,
     Node,
     Select,
     affine,
@@ -27,6 +29,20 @@ from solvers.graph import (
     variable,
     walk,
 )
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    """A plant under its controller, and the function V, as nodes over one state x."""
+
+    system: System
+    x: Input
+    value: Node  # V(x)
+    control: Node | None  # κ(x), within its limits; None for a plant with no inputs
+    flow: Node  # F(x, κ(x))
+    rate: Node  # ∇V(x) · F(x, κ(x))
+    domain: Box
+    equilibrium: Array
 
 
 def close_loop(system: System, value: Graph, controller: Graph | None) -> ClosedLoop:
@@ -55,7 +71,7 @@ def close_loop(system: System, value: Graph, controller: Graph | None) -> Closed
         (drift,) = substitute([flow], {u: constant(system.input_at_rest)})
         along = total(direction * drift) + total(pullback(flow, u, direction) * (control - system.input_at_rest))
     rate = along if slope is None else slope * along
-    return ClosedLoop(x, level, control, closed, rate, system.domain, system.state_at_rest)
+    return ClosedLoop(system, x, level, control, closed, rate, system.domain, system.state_at_rest)
 
 
 def control_law(system: System, value: Graph | None, controller: Graph | None) -> Graph:

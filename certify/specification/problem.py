@@ -2,13 +2,13 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import adapters
-from certify.specification.conditions import ClosedLoop
-from certify.specification.loop import close_loop, require_controller, require_value
+from certify.specification.loop import ClosedLoop, close_loop, require_controller, require_value
 from certify.systems import load_system
 from certify.systems.system import System
 from solvers.claim import Box
@@ -26,6 +26,10 @@ class Problem:
     @property
     def models(self) -> tuple[adapters.Model, ...]:
         return (self.value,) if self.controller is None else (self.value, self.controller)
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for model in self.models for path in model.files]
 
     @property
     def warnings(self) -> tuple[str, ...]:

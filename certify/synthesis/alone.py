@@ -8,23 +8,23 @@ from pathlib import Path
 import numpy as np
 
 import adapters
-from certify.reporting.summary import named
-from certify.simulation.trajectories import describe_state
-from certify.specification.conditions import ClosedLoop
-from certify.specification.loop import close_loop
+from certify.simulation.resting import RestingPoint, controller_fault, locate_rest, plant_fault
+from certify.specification.levels import Request
+from certify.specification.loop import ClosedLoop, close_loop
 from certify.specification.problem import Problem, load_value
+from certify.support.outputs import unverified
 from certify.synthesis.goal import Goal, Tactics
 from certify.synthesis.loss import Models
-from certify.synthesis.names import unverified
 from certify.synthesis.plan import Plan, fixed_goal
-from certify.synthesis.rest import Rest, controller_fault, locate_rest, plant_fault
 from certify.synthesis.rounds import Loop, Progress
 from certify.synthesis.trainer import widen
 from certify.systems.system import System
 from certify.training.saving import save_model
-from certify.verification.levels import Request, default_eps
-from certify.verification.outcome import Notes, Result
-from certify.verification.prover import GRACE_SECONDS
+from certify.verification.levels import default_eps
+from certify.verification.options import Options
+from certify.verification.outcome import Notes, Verification
+from certify.verification.prover import decide
+from certify.verification.rulings import GRACE_SECONDS, Watcher
 from solvers.claim import Budget
 from solvers.graph import Apply, walk
 
@@ -33,15 +33,26 @@ _FIRST_NEURONS = 16
 _NAME = "the V found"
 
 
+def find_value(problem: Problem, options: Options, budget: Budget, watch: Watcher | None) -> Verification:
+    """The conditions for the best V that is found. The problem's own V only stands in for it."""
+
+    def prove(candidate: Problem, allowed: Budget) -> Verification:
+        return decide(candidate, options, allowed, watch)
+
+    assert problem.controller is not None
+    out = None if options.value_out is None else Path(options.value_out)
+    return _ValueSearch(problem.system, problem.controller, problem.loop, prove, out).check(options.request, budget)
+
+
 @dataclass(frozen=True, eq=False)
-class Alone:
+class _ValueSearch:
     system: System
     controller: adapters.Model
     loop: ClosedLoop  # under that controller, with any V
-    verify: Callable[[Problem, Budget], Result]  # at the levels that were asked for
+    verify: Callable[[Problem, Budget], Verification]  # at the levels that were asked for
     value_out: Path | None
 
-    def check(self, request: Request, budget: Budget) -> Result:
+    def check(self, request: Request, budget: Budget) -> Verification:
         began, loop = time.monotonic(), self.loop
         rest = locate_rest(loop, request.eps or default_eps(loop), budget)
         # `max` is for the proof. Training aims at the region that reaches the domain's boundary.
@@ -60,9 +71,9 @@ class Alone:
             "rounds": [asdict(one) for one in progress.rounds],
         }
         notes = Notes(tuple(paragraphs), data, explains_refutation=True)
-        return replace(result, seconds=time.monotonic() - began, _notes=notes)
+        return replace(result, seconds=time.monotonic() - began, notes=notes)
 
-    def _search(self, goal: Goal, progress: Progress, budget: Budget, lowering: bool) -> Result | None:
+    def _search(self, goal: Goal, progress: Progress, budget: Budget, lowering: bool) -> Verification | None:
         """The quadratic, then policy evaluation from it, then the repair loop."""
         quadratic = progress.models
 
@@ -79,30 +90,30 @@ class Alone:
         lowered = [self._prove(models, budget.at_most(budget.seconds_left / 2)) for models in candidates]
         return max(lowered, key=lambda one: one.coverage or 0.0)
 
-    def _prove(self, models: Models, budget: Budget) -> Result:
+    def _prove(self, models: Models, budget: Budget) -> Verification:
         return self.verify(self._problem(adapters.Model(models.value, _NAME)), budget)
 
     def _problem(self, value: adapters.Model) -> Problem:
         return Problem(self.system, value, self.controller, close_loop(self.system, value.graph, self.controller.graph))
 
-    def _saved(self, result: Result, budget: Budget) -> Result:
+    def _saved(self, result: Verification, budget: Budget) -> Verification:
         """The result for the written file. Only a V that verifies, as read back, gets the name that was asked for."""
         if self.value_out is None:
             return result
-        value, draft = result._problem.value.graph, unverified(self.value_out)
+        value, draft = result.problem.value.graph, unverified(self.value_out)
         for path in (draft, self.value_out):
             save_model(value, path, "value", "controller", self.system)
             problem = self._problem(load_value(path, self.system))
-            if problem.fingerprint() != result._problem.fingerprint():
+            if problem.fingerprint() != result.problem.fingerprint():
                 result = self.verify(problem, budget if result else budget.at_most(GRACE_SECONDS))
-            result = replace(result, _problem=replace(problem, loop=result._problem.loop))
+            result = replace(result, problem=replace(problem, loop=result.problem.loop))
             if not result:
                 return result
         draft.unlink()
         return result
 
-    def _finding(self, result: Result, progress: Progress, fault: str | None, budget: Budget) -> Iterator[str]:
-        value, trained = result._problem.value, max(len(progress.rounds) - 1, 0)
+    def _finding(self, result: Verification, progress: Progress, fault: str | None, budget: Budget) -> Iterator[str]:
+        value, trained = result.problem.value, max(len(progress.rounds) - 1, 0)
         if result:
             quadratic = not any(isinstance(node, Apply) for node in walk([value.graph.output]))
             origin = "the quadratic of the closed loop's linearisation" if quadratic else "a trained network"
@@ -113,22 +124,22 @@ class Alone:
         elif budget.spent:
             yield f"The search for V was cut short after {trained} rounds of training. Raise --timeout."
         else:
-            smaller = "--c2 max for a smaller region, " * (result._request.c2 != "max")
+            smaller = "--c2 max for a smaller region, " * (result.options.c2 != "max")
             yield (
                 f"No V was found in {trained} rounds of training, which does not show that there is none. Try {smaller}"
                 "a larger --eps, or a smaller [domain]."
             )
-        for name, condition in result.conditions.items():
+        for name, condition in result.findings.items():
             if condition.witness is not None:
-                where = named(self.system.states, np.array(condition.witness))
+                where = self.system.describe(np.array(condition.witness))
                 yield f"For the best V tried, `{name}` fails at {where}."
         if value.files:
             yield f"That V is saved as {value.name}. `certify retrain` with --controller-out trains both models."
 
 
-def _resting(goal: Goal, rest: Rest) -> str:
+def _resting(goal: Goal, rest: RestingPoint) -> str:
     system = goal.system
-    ball = f"The ball is around the stated equilibrium ({describe_state(system, system.state_at_rest)})"
+    ball = f"The ball is around the stated equilibrium ({system.describe(system.state_at_rest, 3)})"
     if rest.point is None:
         return f"No resting point of the closed loop was found. {ball}."
     offset = float(np.linalg.norm(rest.point - system.state_at_rest))
@@ -138,6 +149,6 @@ def _resting(goal: Goal, rest: Rest) -> str:
     verb = "really rests" if rest.stable else "has a resting point that does not attract"
     advice = f" That point is outside the ball, so --eps must be above {offset:.3g}." if offset >= goal.eps else ""
     return (
-        f"The closed loop {verb} at {describe_state(system, point)}, which is {offset:.3g} from the stated "
+        f"The closed loop {verb} at {system.describe(point, 3)}, which is {offset:.3g} from the stated "
         f"equilibrium. {ball}, not around that point.{advice}"
     )

@@ -4,11 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from certify.specification.conditions import ClosedLoop
-from certify.specification.loop import close_loop, control_law
+from certify.specification.levels import Request
+from certify.specification.loop import ClosedLoop, close_loop, control_law
 from certify.synthesis.loss import Models
 from certify.systems.system import System
-from certify.verification.levels import Request
 from solvers.graph import Array, Graph
 
 

@@ -5,20 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from certify.simulation.coverage import covered_share
+from certify.simulation.resting import RestingPoint
+from certify.simulation.settling import secant_jacobian
 from certify.simulation.trajectories import sample_starts
-from certify.specification.conditions import ClosedLoop
-from certify.synthesis.fate import secant_jacobian
+from certify.specification.levels import Request
+from certify.specification.loop import ClosedLoop
 from certify.synthesis.goal import Goal, Tactics, law_of
 from certify.synthesis.lesson import Lesson, outline_level
 from certify.synthesis.loss import Models
 from certify.synthesis.region import cast_rays
-from certify.synthesis.rest import Rest
 from certify.synthesis.standing import KEPT_VOLUME, Baseline, Course
 from certify.synthesis.survey import Survey
 from certify.synthesis.trainer import Trainer
 from certify.systems.linear import linearise, lqr, lyapunov, quadratic
 from certify.systems.system import System
-from certify.verification.levels import Request, default_eps
+from certify.verification.levels import default_eps
 from solvers.evaluate import Evaluator, evaluate
 from solvers.graph import Array, Graph
 
@@ -33,7 +34,7 @@ class Plan:
     baseline: Baseline | None  # None where there is no V before to compare with
 
 
-def fixed_goal(system: System, loop: ClosedLoop, request: Request, rest: Rest) -> Goal:
+def fixed_goal(system: System, loop: ClosedLoop, request: Request, rest: RestingPoint) -> Goal:
     """For a controller that stays as it is. The outline is the cost to go of its linearisation, where that decays."""
     eps, half = request.eps or default_eps(loop), (system.domain.high - system.domain.low) / 2
     usable = rest.point is not None and np.linalg.norm(rest.point - loop.equilibrium) < eps

@@ -15,7 +15,7 @@ from certify.synthesis.loss import Models
 from certify.synthesis.plan import Plan
 from certify.synthesis.survey import Survey, survey
 from certify.synthesis.trainer import LOOSE, Trained, Trainer, widen
-from certify.verification.outcome import CONDITIONS, Result
+from certify.verification.outcome import Verification
 from solvers.claim import Budget, Status
 
 _STALL = 3  # failed rounds before V is widened
@@ -52,7 +52,7 @@ class Progress:
 
 
 class Prover(Protocol):
-    def __call__(self, models: Models, budget: Budget) -> Result: ...
+    def __call__(self, models: Models, budget: Budget) -> Verification: ...
 
 
 class Loop:
@@ -62,7 +62,7 @@ class Loop:
         self._goal, self._baseline, self._prove, self._after_round = plan.goal, plan.baseline, prove, after_round
         self._trainer = Trainer(plan.goal, original)
 
-    def run(self, progress: Progress, budget: Budget, patience: int) -> Result | None:
+    def run(self, progress: Progress, budget: Budget, patience: int) -> Verification | None:
         """The result that verifies, or None once the budget ends or `patience` rounds in a row bring nothing better."""
         began = time.monotonic() - (progress.rounds[-1].seconds if progress.rounds else 0.0)
         goal, idle = self._goal, 0
@@ -98,7 +98,7 @@ class Loop:
     def _survey(self, progress: Progress, budget: Budget) -> Survey:
         return survey(self._goal, progress.models, progress.pool, self._seed(progress), budget)
 
-    def _objection(self, progress: Progress, seen: Survey, result: Result | None = None) -> str | None:
+    def _objection(self, progress: Progress, seen: Survey, result: Verification | None = None) -> str | None:
         """Why this candidate would be a false repair. The control is judged before the proof, which costs more."""
         if self._baseline is None:
             return None
@@ -140,11 +140,13 @@ class Loop:
             tactics.added += neurons
 
 
-def _record(progress: Progress, trained: Trained, seen: Survey, result: Result | None) -> Round:
-    points: dict[str, list[list[float]]] = {name: [] if result else seen.found[name].tolist() for name in CONDITIONS}
-    for name, condition in result.conditions.items() if result is not None else ():
-        points[name] += [list(condition.witness)] if condition.witness else []
-        points[name] += [(box.low / 2 + box.high / 2).tolist() for box in condition._answer.stuck]
+def _record(progress: Progress, trained: Trained, seen: Survey, result: Verification | None) -> Round:
+    points: dict[str, list[list[float]]] = {
+        name: [] if result else found.tolist() for name, found in seen.found.items()
+    }
+    for name, condition in result.findings.items() if result is not None else ():
+        points[name] += [] if condition.witness is None else [condition.witness.tolist()]
+        points[name] += [(box.low / 2 + box.high / 2).tolist() for box in condition.stuck]
     verdict = result.verdict if result is not None else "unknown" if seen.clean else "refuted"
     added = progress.tactics.added
     return Round(

@@ -13,7 +13,7 @@ import adapters
 from adapters.proto import pb
 from certify.specification.loop import control_law
 from certify.specification.problem import Problem, load_problem
-from certify.synthesis import names
+from certify.support.outputs import unverified
 from certify.synthesis.goal import Pool, Tactics
 from certify.synthesis.loss import Models
 from certify.synthesis.rounds import Progress, Round
@@ -31,7 +31,7 @@ class Files:
 
     @property
     def unverified(self) -> "Files":
-        return Files(names.unverified(self.value), self.controller and names.unverified(self.controller))
+        return Files(unverified(self.value), self.controller and unverified(self.controller))
 
     @property
     def state(self) -> Path:

@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certify.specification.conditions import ClosedLoop
+from certify.specification.conditions import specify
+from certify.specification.levels import Levels
+from certify.specification.loop import ClosedLoop
 from certify.synthesis.goal import Goal, Pool
 from certify.synthesis.loss import Models
-from certify.verification.levels import Chooser, Levels, Request, claims_at
+from certify.verification.levels import Chooser
+from certify.verification.options import Options
 from solvers.claim import Budget
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
@@ -33,12 +36,11 @@ class Survey:
 
 def survey(goal: Goal, models: Models, pool: Pool, seed: int, budget: Budget) -> Survey:
     loop, request = goal.loop(models), goal.request
-    free = Chooser(loop, Request(eps=request.eps), budget)
-    given = replace(request, c2=None) if request.c2 == "max" else request
-    levels = (free if given.c1 is None and given.c2 is None else Chooser(loop, given, budget)).levels()
-    levels = replace(levels, mu=request.mu)
-    found = {}
-    for name, claim in claims_at(loop, levels).items():
+    free = Chooser(loop, Options(eps=request.eps), budget)
+    given = Options(c1=request.c1, c2=None if request.c2 == "max" else request.c2, eps=request.eps)
+    setting = (free if given.c1 is None and given.c2 is None else Chooser(loop, given, budget)).setting()
+    levels, found = replace(setting.levels, mu=request.mu), {}
+    for name, (claim,) in ((one.name, one.claims) for one in specify(replace(setting, levels=levels))):
         points = np.zeros((0, loop.x.size))
         if not budget.spent:
             earlier = pool.of(name, loop.x.size)[-_REVISITED:]
@@ -48,4 +50,4 @@ def survey(goal: Goal, models: Models, pool: Pool, seed: int, budget: Budget) ->
     lowest = {name: point for name, point in free.suspects.items() if name != "nonempty"}
     values = Evaluator([loop.value])(np.vstack([goal.centre, *lowest.values()]))[0][:, 0]
     bowl = "boundary" in lowest and (values[1:] > values[0]).all() and levels.c2 > values[0]
-    return Survey(loop, levels, found, lowest, min(levels.c2, free.levels().c2) if bowl else None)
+    return Survey(loop, levels, found, lowest, min(levels.c2, free.setting().levels.c2) if bowl else None)

@@ -79,3 +79,7 @@ class System:
     models: tuple[Model, ...] = ()  # the networks of [models], in the file's order
     folder: Path | None = None  # what the paths in `text` are relative to
     parameters: dict[str, float] = field(default_factory=dict)  # the nominal values of [parameters]
+
+    def describe(self, state: Array, digits: int = 8) -> str:
+        """A state in words, such as "theta = 0.1, omega = 0"."""
+        return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip(self.states, state, strict=True))

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 import adapters
-from certify.support.limits import require_choice, require_memory, require_size, require_whole
+from certify.support.arguments import require_choice, require_size, require_whole
+from certify.support.memory import require_memory
 from certify.training.iteration import Equation
 from certify.training.problem import Problem
 from solvers.functions import FUNCTIONS

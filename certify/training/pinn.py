@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from certify.support.limits import require_choice, require_memory, require_size, require_whole
+from certify.support.arguments import require_choice, require_size, require_whole
+from certify.support.memory import require_memory
 from certify.training.iteration import Equation
 from certify.training.network import Network
 from certify.training.optimisers import OPTIMISERS

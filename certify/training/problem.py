@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from certify.simulation.trajectories import describe_state
 from certify.systems.linear import linearise, lqr
 from certify.systems.system import System
 from certify.training.start import Start, find_start
@@ -78,10 +77,10 @@ class Problem:
         drift, gain, cost = self._terms(np.hstack([points, inputs]))
         broken = ~np.isfinite(np.hstack([drift, gain, cost])).all(axis=1)
         if broken.any():
-            where = describe_state(system, points[broken][0])
+            where = system.describe(points[broken][0], 3)
             raise InputError(f"{system.name}: the dynamics or the cost are undefined at {where}. Shrink [domain].")
         if cost.min() < -1e-12 * np.abs(cost).max():
-            where = describe_state(system, points[cost.argmin()])
+            where = system.describe(points[cost.argmin()], 3)
             raise InputError(
                 f"{system.name}: the cost q is negative at {where}. Make it zero at rest, positive elsewhere."
             )

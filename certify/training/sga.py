@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 import adapters
-from certify.support.limits import require_memory, require_whole
+from certify.support.arguments import require_whole
+from certify.support.memory import require_memory
 from certify.training.iteration import Equation, divergence
 from certify.training.problem import Problem
 from solvers.graph import Array, Graph, variable

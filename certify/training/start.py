@@ -100,6 +100,6 @@ def _require_stabilising(start: Start, name: str) -> None:
     if failed.any():
         raise InputError(
             f"{system.name}: {name} does not stabilise it: {failed.sum()} of {_TRIALS} simulated starts do not reach "
-            f"the equilibrium, such as {simulation.describe_state(system, starts[failed][0])}. "
+            f"the equilibrium, such as {system.describe(starts[failed][0], 3)}. "
             "Give a controller that does with --start, or shrink [domain]."
         )

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from certify.support.limits import require_choice, require_whole
+from certify.support.arguments import public, require_choice, require_whole
 from certify.systems.system import System
 from solvers.differentiate import gradient
 from solvers.errors import InputError
@@ -75,6 +75,7 @@ class Trained:
         save_model(graph, path, role, self.method, self.system, self.settings)
 
 
+@public
 def train(
     method: str,
     system: System | str | os.PathLike[str],
@@ -87,9 +88,14 @@ def train(
 ) -> Trained:
     """Learn the optimal cost to go of a system by policy iteration, with the method "elm", "pinn" or "sga".
 
-    `start` is a stabilising controller: one expression of the states for each input, a path or a model. Without it
-    the system's own is used, or else LQR. `progress` is called after each of at most `iterations` iterations.
-    docs/training.md lists the `options` of each method, such as `width` and `order`.
+    Args:
+        method: "elm" (random features), "pinn" (a trained network) or "sga" (a polynomial).
+        system: a built-in's name, the path of a system file, or a `System`.
+        seed: the same seed gives the same model.
+        start: a stabilising controller, as expressions, a path or a model (default: the system's own, or LQR).
+        iterations: the most policy iterations to run.
+        progress: called after each iteration.
+        **options: settings of the method, such as `width` and `order`, which docs/training.md lists.
     """
     # These load scipy, which `import certify` should not.
     from certify.training.iteration import iterate

@@ -1,63 +1,81 @@
-"""What a check returns."""
+"""The outcome of a check, as data."""
 
-from dataclasses import asdict, dataclass, field
+import math
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from certify import __version__
 from certify.simulation.coverage import covered_share
+from certify.specification.base import Condition
+from certify.specification.levels import Levels
 from certify.specification.problem import Problem
-from certify.support.textfile import json_ready
 from certify.verification.convergence import Asymptotic
-from certify.verification.levels import Levels, Request
+from certify.verification.options import Options
 from solvers.chain import Attempt
-from solvers.claim import Answer, Claim, Status
-
-CONDITIONS = ("decrease", "boundary", "inner", "nonempty")
-JSON_VERSION = 1
+from solvers.claim import Answer, Box, Status
+from solvers.graph import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Condition:
-    """How one condition fared."""
+class Ruling:
+    """How one claim fared."""
 
-    solver: str | None  # who decided it, or else who got furthest
-    rigorous: bool  # whether that solver accounts for rounding
-    seconds: float
-    attempts: tuple[Attempt, ...]  # each solver that was asked, and why it did not decide
-    disagreement: str | None
-    _claim: Claim
-    _answer: Answer
+    answer: Answer
+    solver: str | None = None  # who decided it, or else who got furthest
+    rigorous: bool = True  # whether that solver accounts for rounding
+    seconds: float = 0.0
+    attempts: tuple[Attempt, ...] = ()  # each solver that was asked, and why it did not decide
+    disagreement: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """How one condition fared: a ruling on each of its claims."""
+
+    condition: Condition
+    rulings: tuple[Ruling, ...]
+
+    @cached_property
+    def index(self) -> int:
+        """Of the ruling that speaks for all: a refutation if there is one, and a proof only if all are proofs."""
+        ranks = [(["refuted", "unknown", "verified"].index(one.answer.status), one.rigorous) for one in self.rulings]
+        return ranks.index(min(ranks))
+
+    @property
+    def ruling(self) -> Ruling:
+        return self.rulings[self.index]
 
     @property
     def status(self) -> Status:
-        return self._answer.status
+        return self.ruling.answer.status
 
     @property
-    def witness(self) -> tuple[float, ...] | None:
+    def witness(self) -> Array | None:
         """When refuted: a state at which the condition fails, confirmed by a rigorous evaluation."""
-        return None if self._answer.witness is None else tuple(self._answer.witness.tolist())
+        return self.ruling.answer.witness
 
     @property
-    def reason(self) -> str:
-        """When unknown: why."""
-        return self._answer.reason
+    def explanation(self) -> str:
+        witness = self.ruling.answer.witness
+        return "" if witness is None else self.condition.explain(self.index, witness)
+
+    @property
+    def stuck(self) -> tuple[Box, ...]:
+        """When unknown: some of the hardest open boxes of states."""
+        return self.ruling.answer.stuck
 
     @property
     def share(self) -> float:
         """The share of the volume that is proved."""
-        return 1.0 if self.status == "verified" else self._answer.share
+        return sum(one.answer.status == "verified" or one.answer.share for one in self.rulings) / len(self.rulings)
 
-    def __repr__(self) -> str:
-        return f"Condition(status={self.status!r}, solver={self.solver!r}, witness={self.witness})"
+    @property
+    def seconds(self) -> float:
+        return sum(one.seconds for one in self.rulings)
 
-    def _json(self) -> dict[str, Any]:
-        keys = ("status", "solver", "witness", "seconds", "rigorous", "reason", "share", "disagreement")
-        return {key: getattr(self, key) for key in keys} | {
-            "boxes": self._answer.boxes,
-            "stuck": [asdict(box) for box in self._answer.stuck],
-            "attempts": [asdict(attempt) for attempt in self.attempts],
-        }
+    @property
+    def boxes(self) -> int:
+        return sum(one.answer.boxes for one in self.rulings)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,70 +89,44 @@ class Notes:
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
-    """The outcome of a check. It is true only when verified, and prints as the command's summary."""
-
+class Verification:
+    problem: Problem
+    options: Options
     levels: Levels
-    conditions: dict[str, Condition]
+    findings: dict[str, Finding]  # one for each condition of the specification
     seconds: float
-    _problem: Problem = field(repr=False)
-    _request: Request = field(repr=False)
-    asymptotic: Asymptotic | None = None  # tried once the four conditions are proved
-    _require_asymptotic: bool = field(default=False, repr=False)
-    _notes: Notes = field(default=Notes(), repr=False)
+    asymptotic: Asymptotic | None = None  # tried once the conditions are proved
+    notes: Notes = field(default_factory=Notes)
+
+    @property
+    def conditions_hold(self) -> bool:
+        return {one.status for one in self.findings.values()} == {"verified"} and self.levels.c1 < self.levels.c2
 
     @property
     def verdict(self) -> Status:
-        statuses = {self.conditions[name].status for name in CONDITIONS}
-        if "refuted" in statuses:
+        if any(one.status == "refuted" for one in self.findings.values()):
             return "refuted"
-        if self._require_asymptotic and (self.asymptotic is None or self.asymptotic.status != "verified"):
-            return "unknown"
-        return "verified" if statuses == {"verified"} and self.levels.c1 < self.levels.c2 else "unknown"
+        converges = self.asymptotic is not None and self.asymptotic.status == "verified"
+        return "verified" if self.conditions_hold and (converges or not self.options.require_asymptotic) else "unknown"
 
     @property
     def rigorous(self) -> bool:
         """False if a solver that ignores rounding made one of the proofs."""
-        return all(one.rigorous for one in self.conditions.values() if one.status == "verified")
+        return all(one.ruling.rigorous for one in self.findings.values() if one.status == "verified")
 
     @cached_property
     def coverage(self) -> float | None:
         """When verified: the share of the domain's volume in {V ≤ c2}, estimated by sampling."""
-        return covered_share(self._problem.loop, self.levels.c2) if self.verdict == "verified" else None
+        return covered_share(self.problem.loop, self.levels.c2) if self else None
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._problem.warnings
-
-    def to_json(self) -> dict[str, Any]:
-        """What `--json` writes, as plain dicts, lists, numbers and strings."""
-        problem = self._problem
-        report = {
-            "verdict": self.verdict,
-            "rigorous": self.rigorous,
-            "levels": asdict(self.levels),
-            "conditions": {name: self.conditions[name]._json() for name in CONDITIONS},
-            "asymptotic": self.asymptotic and asdict(self.asymptotic),
-            "coverage": self.coverage,
-            "seconds": self.seconds,
-            "system": problem.system.name,
-            "states": problem.system.states,
-            "value": problem.value.name,
-            "controller": problem.controller.name if problem.controller else None,
-            "warnings": self.warnings,
-            **self._notes.data,
-            "version": JSON_VERSION,
-            "certify": __version__,
-        }
-        return dict(json_ready(report))
+    def claim(self) -> dict[str, Any]:
+        """The options that prove this claim again. They name the models' files and the levels that were chosen."""
+        claim = self.options.claim()
+        for role, model in (("value", self.problem.value), ("controller", self.problem.controller)):
+            if model is not None:
+                claim[role] = model.name if model.files else f"{role}.onnx"
+        levels = {"c1": self.levels.c1, "c2": self.levels.c2, "eps": self.levels.eps}
+        return {"system": "system.toml"} | claim | {name: one for name, one in levels.items() if not math.isnan(one)}
 
     def __bool__(self) -> bool:
         return self.verdict == "verified"
-
-    def __repr__(self) -> str:
-        return f"Result(verdict={self.verdict!r}, levels={self.levels})"
-
-    def __str__(self) -> str:
-        from certify.reporting.summary import summarise  # it reads results, so it imports this module
-
-        return summarise(self)

@@ -2,135 +2,107 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import partial
+from pathlib import Path
 
+from certify.specification.base import Condition
+from certify.specification.conditions import specify
 from certify.specification.problem import Problem
-from certify.verification.levels import Chooser, Request, claims_at, with_margin
-from certify.verification.outcome import CONDITIONS, Condition, Result
-from solvers.chain import Attempt, Chain, Decision
-from solvers.claim import Answer, Budget, Claim, Progress
-from solvers.graph import Array
-from solvers.search import find_witness
+from certify.verification.convergence import prove_convergence
+from certify.verification.levels import Chooser, with_margin
+from certify.verification.options import Options
+from certify.verification.outcome import Finding, Ruling, Verification
+from certify.verification.rulings import GRACE_SECONDS, Judge, Watcher, not_tried, search, with_cover
+from solvers.chain import Chain
+from solvers.claim import Answer, Budget, Claim
+from solvers.errors import InputError
+from solvers.taylor import Taylor
 from solvers.taylor.bounder import one_blas_thread
-from solvers.witness import confirm
 
-GRACE_SECONDS = 2.0  # for the other conditions together, once one is refuted
-Watcher = Callable[[str, Progress], None]  # told the condition's name and how far its proof is
+_BRIEFLY = 0.6  # processor seconds for each step of a convergence proof that nobody asked for
 
 
-def verify(problem: Problem, request: Request, chain: Chain, budget: Budget, watch: Watcher | None = None) -> Result:
+def make_chain(problem: Problem, options: Options) -> Chain:
+    checkpoint = None if options.checkpoint is None else Path(options.checkpoint)
+    about = f"{problem.fingerprint()} {astuple(options.request)}" if checkpoint else ""
+    taylor = Taylor(options.certificate is not None, checkpoint, options.scheduler, about)
+    chain = Chain.parse(options.solver, taylor, options.cross_check)
+    for flag, value in (("--checkpoint", checkpoint), ("--scheduler", options.scheduler)):
+        if value is not None and all(turn.backend is not taylor for turn in chain.turns):
+            raise InputError(f"{flag} works with the taylor solver only. Add taylor to --solver, or drop {flag}.")
+    return chain
+
+
+def verify(
+    problem: Problem, options: Options, budget: Budget, watch: Watcher | None = None, chain: Chain | None = None
+) -> Verification:
+    """Every check runs through here: the conditions, and then convergence."""
+    return complete(decide(problem, options, budget, watch, chain), budget)
+
+
+def decide(
+    problem: Problem, options: Options, budget: Budget, watch: Watcher | None = None, chain: Chain | None = None
+) -> Verification:
+    """The conditions alone, for a loop that tries many candidates and completes only the last."""
+    start, judge = time.monotonic(), Judge(chain or make_chain(problem, options), watch)
     with one_blas_thread():
-        return _verify(problem, request, _Prover(chain, watch), budget)
+        chooser, findings = Chooser(problem.loop, options, budget), None
+        while findings is None:
+            setting = chooser.setting()
+            findings = _decide_all(specify(setting), chooser, judge, budget)
+    levels = with_margin(setting.levels, findings["decrease"].ruling.answer.margin)
+    return Verification(problem, options, levels, findings, time.monotonic() - start)
 
 
-def _verify(problem: Problem, request: Request, prover: "_Prover", budget: Budget) -> Result:
-    start = time.monotonic()
-    chooser = Chooser(problem.loop, request, budget)
-    decided = None
-    while decided is None:
-        levels = chooser.levels()
-        claims = claims_at(problem.loop, levels)
-        if math.isnan(levels.c1 + levels.c2):
-            decided = {name: _not_tried(claim, budget) for name, claim in claims.items()}
-        else:
-            decided = _decide_all(claims, chooser, prover, budget)
-    levels = with_margin(levels, decided["decrease"]._answer.margin)
-    return Result(levels, {name: decided[name] for name in CONDITIONS}, time.monotonic() - start, problem, request)
+def complete(verification: Verification, budget: Budget) -> Verification:
+    """Adds the subdivisions that a certificate needs, and the convergence proof."""
+    options = verification.options
+    if verification.conditions_hold and options.certificate is not None:
+        covered = {
+            name: replace(
+                one, rulings=tuple(map(partial(with_cover, budget=budget), one.condition.claims, one.rulings))
+            )
+            for name, one in verification.findings.items()
+        }
+        verification = replace(verification, findings=covered)
+    if not verification.conditions_hold:
+        return verification
+    patience = math.inf if options.require_asymptotic else _BRIEFLY
+    outcome = prove_convergence(verification.problem.loop, verification.levels, budget, patience)
+    return replace(verification, asymptotic=outcome, seconds=verification.seconds + outcome.seconds)
 
 
 def _decide_all(
-    claims: dict[str, Claim], chooser: Chooser, prover: "_Prover", budget: Budget
-) -> dict[str, Condition] | None:
+    conditions: list[Condition], chooser: Chooser, judge: Judge, budget: Budget
+) -> dict[str, Finding] | None:
     """All the conditions at one set of levels, or None if the chooser has moved to lower ones."""
+    levels = conditions[0].levels
+    parts = [(one, claim) for one in sorted(conditions, key=lambda one: one.effort) for claim in one.claims]
+    parts = [] if math.isnan(levels.c1 + levels.c2) else parts
     # Every cheap search comes before any proof, so that a slow condition cannot starve a false one.
-    found: dict[str, Condition] = {}
-    for name, claim in claims.items():
-        if refutation := _search(claim, chooser.suspects.get(name), budget):
-            if chooser.retreat(claim, refutation._answer):
+    found: dict[Claim, Ruling] = {}
+    for condition, claim in parts:
+        if refutation := search(claim, chooser.suspects.get(claim.name), budget):
+            if chooser.retreat(condition, claim, refutation.answer):
                 return None
-            found[name] = refutation
-    decided: dict[str, Condition] = {}
-    for name in sorted(claims, key=lambda name: name not in found):
-        decided[name] = condition = prover.decide(claims[name], budget, found.get(name))
-        may_retreat = name not in found and not any(one.disagreement for one in decided.values())
-        if may_retreat and chooser.retreat(claims[name], condition._answer):
-            return None
-        if condition.status == "refuted":
+            found[claim] = _unless_cut_short(refutation, condition, budget)
+    rulings: dict[Claim, Ruling] = {}
+    for condition, claim in sorted(parts, key=lambda part: part[1] not in found):
+        ruling = rulings[claim] = judge.decide(claim, budget, found.get(claim))
+        if claim not in found and not any(one.disagreement for one in rulings.values()):
+            if chooser.retreat(condition, claim, ruling.answer):
+                return None
+            rulings[claim] = _unless_cut_short(ruling, condition, budget)
+        if rulings[claim].answer.status == "refuted":
             budget = budget.at_most(GRACE_SECONDS)
-    return decided
+    return {one.name: Finding(one, tuple(rulings.get(c, not_tried(budget)) for c in one.claims)) for one in conditions}
 
 
-def _search(claim: Claim, suspect: Array | None, budget: Budget) -> Condition | None:
-    """A confirmed counterexample. Where a search has already named the likeliest point, only that one is tried."""
-    if budget.spent:
-        return None
-    start = time.monotonic()
-    if suspect is not None and not confirm(claim, suspect):
-        return None
-    witness = find_witness(claim, budget) if suspect is None else suspect
-    if witness is None:
-        return None
-    return Condition("search", True, time.monotonic() - start, (), None, claim, Answer("refuted", witness))
-
-
-def _not_tried(claim: Claim, budget: Budget) -> Condition:
-    reason = "interrupted before it was tried" if budget.cancel.is_set() else "time ran out before it was tried"
-    return Condition(None, True, 0.0, (), None, claim, Answer("unknown", reason=reason))
-
-
-class _Prover:
-    """Asks the chain. It remembers proofs, since lowering one level leaves some claims as they were."""
-
-    def __init__(self, chain: Chain, watch: Watcher | None) -> None:
-        self._chain, self._watch = chain, watch
-        self._proved: dict[tuple[str, tuple[float, ...]], Condition] = {}
-
-    def decide(self, claim: Claim, budget: Budget, found: Condition | None) -> Condition:
-        if found is not None:
-            return self._second_opinion(found, budget)
-        key = (claim.name, tuple(alternative.bound for alternative in claim.alternatives))
-        if key in self._proved:
-            return self._proved[key]
-        condition = self._ask(claim, budget)
-        if condition.status == "verified":
-            self._proved[key] = condition
-        return condition
-
-    def _second_opinion(self, found: Condition, budget: Budget) -> Condition:
-        """The search is part of `taylor`. Where another solver comes first, its word is wanted too."""
-        cross_check = self._chain.cross_check
-        if self._chain.turns[0].backend.name == "taylor" and not cross_check:
-            return replace(found, solver="taylor", attempts=(Attempt("taylor", "refuted", found.seconds),))
-        asked = self._ask(found._claim, budget if cross_check else budget.at_most(GRACE_SECONDS))
-        if provers := [attempt.solver for attempt in asked.attempts if attempt.status == "verified"]:
-            message = asked.disagreement or (
-                f"the back ends disagree on {found._claim.name}: {provers[0]} proves it, "
-                f"but the search refutes it at {list(found.witness or ())}"
-            )
-            return replace(asked, disagreement=message, _answer=Answer("unknown", reason=message))
-        if asked.status == "refuted" or cross_check:
-            return asked
-        return replace(found, attempts=asked.attempts, seconds=found.seconds + asked.seconds)
-
-    def _ask(self, claim: Claim, budget: Budget) -> Condition:
-        if budget.spent:
-            return _not_tried(claim, budget)
-        if self._watch is not None:
-            budget = replace(budget, progress=partial(self._watch, claim.name))
-        start = time.monotonic()
-        try:
-            decision = self._chain.decide(claim, budget)
-        except MemoryError:
-            decision = Decision(Answer("unknown", reason="memory ran out"), "", True, ())
-        seconds = time.monotonic() - start
-        return Condition(
-            decision.solver or None,
-            decision.rigorous,
-            seconds,
-            decision.attempts,
-            decision.disagreement,
-            claim,
-            decision.answer,
-        )
+def _unless_cut_short(ruling: Ruling, condition: Condition, budget: Budget) -> Ruling:
+    """`--c2 max` asks whether any level verifies. A witness at one level does not settle that if time ran out."""
+    if ruling.answer.witness is None or not budget.spent:
+        return ruling
+    if condition.limits == "c2" and condition.setting.request.c2 == "max":
+        return replace(ruling, answer=Answer("unknown", reason="time ran out in the search for the largest c2"))
+    return ruling

@@ -14,7 +14,7 @@ from small_plants import LIMIT_CYCLE, bowl, plant
 
 import adapters
 import certify
-from certify.gate import running
+from certify.api import checking
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "examples" / "gate"
@@ -97,16 +97,17 @@ def test_each_run_proves_the_model_that_is_there(gate, tmp_path):
 
 
 def test_a_crash_and_a_proof_that_ignores_rounding_both_fail(gate, monkeypatch):
-    calls, verify = [], running.verify
+    calls, verify = [], checking.verify
 
     def faulty(*arguments):
         calls.append(result := verify(*arguments))
         if len(calls) == 1:
             raise ZeroDivisionError("oops")
-        result.conditions["decrease"] = replace(result.conditions["decrease"], rigorous=len(calls) > 2)
+        finding = result.findings["decrease"]
+        result.findings["decrease"] = replace(finding, rulings=(replace(finding.ruling, rigorous=len(calls) > 2),))
         return result
 
-    monkeypatch.setattr(running, "verify", faulty)
+    monkeypatch.setattr(checking, "verify", faulty)
     assert gate(GOOD * 3)[:2] == (4, ["crashed", "not rigorous", "verified"])
 
 

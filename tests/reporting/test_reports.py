@@ -13,8 +13,8 @@ from matplotlib.patches import Circle, Rectangle
 from small_plants import bowl, plant
 
 import certify
-from certify.reporting.picture import draw, picture
-from certify.reporting.slices import slices
+from certify.reporting import picture as pictures
+from certify.reporting import slices as planes_of
 from certify.systems import builtin_text
 from solvers.claim import Answer, Box
 
@@ -29,6 +29,18 @@ PROBE = """<!doctype html><pre id="out"></pre><iframe src="report.html" width="4
     colour: this.contentWindow.getComputedStyle(all('h1')[0]).color,
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
     fetched: this.contentWindow.performance.getEntriesByType('resource').length})"></iframe>"""
+
+
+def draw(result):
+    return pictures.draw(result._verification)
+
+
+def picture(result, kind):
+    return pictures.picture(result._verification, kind)
+
+
+def slices(result):
+    return planes_of.slices(result._verification)
 
 
 def legend(figure):
@@ -97,7 +109,8 @@ def test_slices_pass_through_the_witness():
 def test_open_boxes_are_drawn(riccati):
     result = certify.check(riccati, "pendulum")
     stuck = Answer("unknown", stuck=(Box(np.array([0.0, 0.25]), np.array([0.125, 0.5])),))
-    result.conditions["decrease"] = replace(result.conditions["decrease"], _answer=stuck)
+    findings = result._verification.findings
+    findings["decrease"] = replace(findings["decrease"], rulings=(replace(findings["decrease"].ruling, answer=stuck),))
     (box,) = (patch for patch in draw(result).axes[0].patches if isinstance(patch, Rectangle))
     assert box.get_bbox().bounds == (0, 0.25, 0.125, 0.25)
 

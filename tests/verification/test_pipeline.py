@@ -10,8 +10,9 @@ from certify.specification.loop import close_loop
 from certify.specification.problem import load_problem
 from certify.support.arguments import make_budget
 from certify.systems import parse_function, parse_system
-from certify.verification.levels import Request
-from certify.verification.prover import GRACE_SECONDS, verify
+from certify.verification.options import Options
+from certify.verification.prover import verify
+from certify.verification.rulings import GRACE_SECONDS
 from solvers.chain import Chain, Turn
 from solvers.claim import Answer
 from solvers.graph import Graph, affine, apply, total, variable
@@ -157,24 +158,25 @@ class Scripted:
 
 def run_chain(backends, request, budget=None):
     problem = load_problem(parse_function([BOWL], plane()), plane())
-    return verify(problem, request, Chain([Turn(one) for one in backends]), budget or make_budget(None, 1))
+    chain = Chain([Turn(one) for one in backends])
+    return certify.Result(verify(problem, request, budget or make_budget(None, 1), chain=chain))
 
 
 def test_a_proof_against_a_confirmed_witness_is_a_loud_disagreement():
-    result = run_chain([Scripted("verified")], Request(c2=1.5))
+    result = run_chain([Scripted("verified")], Options(c2=1.5))
     assert result.verdict == "unknown"
     assert "DISAGREEMENT" in str(result)
     assert "scripted proves it" in result.to_json()["conditions"]["boundary"]["disagreement"]
 
 
 def test_a_proof_that_ignores_rounding_is_marked():
-    result = run_chain([Scripted("verified", rigorous=False)], Request())
+    result = run_chain([Scripted("verified", rigorous=False)], Options())
     assert result.to_json()["rigorous"] is False
     assert str(result).startswith("VERIFIED (NOT RIGOROUS)")
 
 
 def test_the_report_says_why_a_solver_did_not_decide():
-    result = run_chain([Scripted("unknown"), Taylor()], Request())
+    result = run_chain([Scripted("unknown"), Taylor()], Options())
     assert result.conditions["decrease"].solver == "taylor"
     assert "scripted did not decide" in str(result)
     assert result.to_json()["conditions"]["decrease"]["attempts"][0]["reason"] == "it declines"
@@ -182,7 +184,7 @@ def test_the_report_says_why_a_solver_did_not_decide():
 
 def test_a_refutation_comes_first_and_cuts_the_others_short():
     backend = Scripted("unknown")
-    result = run_chain([backend], Request(mu=5))
+    result = run_chain([backend], Options(mu=5))
     assert refuted(result) == {"decrease"}
     assert len(backend.seconds_offered) == 4
     assert max(backend.seconds_offered) <= GRACE_SECONDS
@@ -191,14 +193,14 @@ def test_a_refutation_comes_first_and_cuts_the_others_short():
 def test_a_cancelled_check_is_unknown():
     budget = make_budget(None, 1)
     budget.cancel.set()
-    result = run_chain([Scripted("verified")], Request(), budget)
+    result = run_chain([Scripted("verified")], Options(), budget)
     assert result.verdict == "unknown"
     assert result.to_json()["levels"]["c2"] is None
     assert "interrupted" in str(result)
 
 
 def test_verified_needs_c1_below_c2():
-    result = check(BOWL)
+    result = check(BOWL)._verification
     assert replace(result, levels=replace(result.levels, c1=result.levels.c2)).verdict == "unknown"
 
 

@@ -5,7 +5,7 @@ The work is done in coordinates x = centre + T y with T close to L⁻¹, where t
 
 import numpy as np
 
-from certify.specification.conditions import ClosedLoop
+from certify.specification.loop import ClosedLoop
 from certify.verification.convergence.outcome import NotProvedError
 from certify.verification.convergence.proposal import Ellipsoid
 from solvers.claim import Budget

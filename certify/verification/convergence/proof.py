@@ -1,4 +1,4 @@
-"""From the four conditions to convergence: trajectories reach an ellipsoid, and the flow contracts on it."""
+"""From the conditions to convergence: trajectories reach an ellipsoid, and the flow contracts on it."""
 
 import math
 import time
@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certify.specification.conditions import ClosedLoop, decrease
+from certify.specification.base import Setting
+from certify.specification.conditions import Decrease
+from certify.specification.levels import Levels
+from certify.specification.loop import ClosedLoop
 from certify.verification.convergence.contraction import Contraction
 from certify.verification.convergence.outcome import Asymptotic, NotProvedError
 from certify.verification.convergence.proposal import Ellipsoid, Proposer
-from certify.verification.levels import Levels
 from solvers.claim import Box, Budget, Claim, Inequality
 from solvers.graph import affine, apply, total
 from solvers.taylor import Taylor
@@ -19,7 +21,7 @@ _ATTEMPTS = 4
 
 
 def prove_convergence(loop: ClosedLoop, levels: Levels, budget: Budget, patience: float = math.inf) -> Asymptotic:
-    """Takes it that the four conditions are proved at these levels. Each step may use `patience` processor seconds."""
+    """Takes it that the conditions are proved at these levels. Each step may use `patience` processor seconds."""
     start = time.monotonic()
     try:
         if budget.spent:
@@ -92,7 +94,8 @@ class _Prover:
     def _require_descent(self, level: float) -> None:
         """Trajectories are known to reach c1. To reach a lower level, V must fall all the way to it."""
         if level < self._c1:
-            answer = Taylor().decide(decrease(self._loop, level, self._c1, None), self._ration())
+            (claim,) = Decrease(Setting(self._loop, Levels(level, self._c1, math.inf, None))).claims
+            answer = Taylor().decide(claim, self._ration())
             if answer.status != "verified":
                 raise NotProvedError(answer.reason or "inside the ball, neither V nor the flow's contraction shows it")
 

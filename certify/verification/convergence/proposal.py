@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certify.specification.conditions import ClosedLoop
+from certify.specification.loop import ClosedLoop
 from certify.verification.convergence.outcome import NotProvedError
 from solvers.differentiate import gradient, jacobian
 from solvers.evaluate import Evaluator

@@ -9,25 +9,25 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from certify.api.checking import Solving
-from certify.cli.common import require_writable
+from certify.api.result import Result
+from certify.api.retrained import Retrained, Standing
 from certify.simulation.coverage import covered_share
+from certify.simulation.resting import controller_fault, locate_rest, plant_fault
 from certify.specification.problem import Problem, load_problem
-from certify.support.arguments import finite, make_budget
-from certify.support.limits import require_whole
+from certify.support.arguments import finite, public, require_whole
+from certify.support.outputs import require_file, require_writable
 from certify.synthesis.goal import Goal, Pool, law_of
 from certify.synthesis.loss import Models
-from certify.synthesis.names import require_file
-from certify.synthesis.outcome import Retrained, Standing
 from certify.synthesis.plan import Plan, fixed_goal, free_goal, plan_repair
-from certify.synthesis.rest import controller_fault, locate_rest, plant_fault
 from certify.synthesis.rounds import Loop, Progress, Round
 from certify.synthesis.store import Files, load_state, save_state
 from certify.synthesis.survey import Survey, survey
 from certify.systems.system import System
-from certify.verification.levels import Request, default_eps
-from certify.verification.outcome import Result
-from certify.verification.prover import GRACE_SECONDS, Watcher, verify
+from certify.verification.levels import default_eps
+from certify.verification.options import Options
+from certify.verification.outcome import Verification
+from certify.verification.prover import decide, make_chain, verify
+from certify.verification.rulings import GRACE_SECONDS, Watcher
 from solvers.claim import Budget
 from solvers.errors import InputError
 
@@ -40,14 +40,14 @@ _BEFORE_SHARE = 0.1  # of the time, at most, goes to finding the volume that the
 @dataclass(frozen=True)
 class Job:
     files: Files
-    request: Request
+    options: Options
     freeze_controller: bool = False
     resume: bool = False
     seed: int = 0
-    solver: str | None = None
     min_volume: float | None = None
 
 
+@public
 def retrain(
     value: Any,
     system: str | os.PathLike[str] | System,
@@ -76,8 +76,8 @@ def retrain(
     `certify retrain`, and `progress` is called after each round. Bad input raises `InputError`.
     """
     files = Files(Path(out), None if controller_out is None else Path(controller_out))
-    job = Job(files, Request(c1, c2, eps, mu), freeze_controller, resume, seed, solver, min_volume)
-    budget = make_budget(timeout, jobs)
+    given = Options(c1=c1, c2=c2, eps=eps, mu=mu, solver=solver, timeout=timeout, jobs=jobs)
+    job, budget = Job(files, given, freeze_controller, resume, seed, min_volume), given.budget()
     problem = load_problem(value, system, controller, output, controller_output)
     require_sensible(job, problem, [system] if isinstance(system, str | os.PathLike) else [])
     return Repair(problem, job, budget).run(progress)
@@ -102,7 +102,7 @@ def require_sensible(job: Job, problem: Problem, inputs: list[Any], json: str | 
         require_file(path)
     read = [*inputs, *(path for model in problem.models for path in model.files)]
     require_writable([*files.paths, *files.unverified.paths, files.state, json], read)
-    Solving(job.solver).chain()
+    make_chain(problem, job.options)
 
 
 class Repair:
@@ -113,7 +113,7 @@ class Repair:
         about = (
             problem.fingerprint(),
             problem.system.text,
-            job.request,
+            job.options.request,
             job.freeze_controller,
             job.seed,
             job.min_volume,
@@ -153,15 +153,14 @@ class Repair:
         if seen.ceiling is None:
             return 0.0
         budget = self._budget.at_most(_BEFORE_SHARE * self._budget.seconds_left)
-        request = replace(self._job.request, c2="max")
-        result = verify(self._problem, request, Solving("taylor").chain(), budget)
+        result = decide(self._problem, replace(self._job.options, c2="max", solver="taylor"), budget)
         if result and result.levels.c2 > seen.ceiling:  # no more was asked for
             return covered_share(seen.loop, seen.ceiling) or 0.0
         return result.coverage or 0.0
 
     def _goal(self) -> tuple[Goal, str | None]:
         """The goal, and what makes it hopeless, if anything does."""
-        system, loop, request = self._problem.system, self._problem.loop, self._job.request
+        system, loop, request = self._problem.system, self._problem.loop, self._job.options.request
         eps = request.eps or default_eps(loop)
         frozen, obstacle = self._job.freeze_controller or not system.inputs, plant_fault(system)
         goal = free_goal(system, loop, request)
@@ -173,20 +172,20 @@ class Repair:
             goal = fixed_goal(system, loop, request, rest) if frozen else goal
         return replace(goal, seed=self._job.seed), obstacle
 
-    def _prove(self, models: Models, budget: Budget) -> Result:
+    def _prove(self, models: Models, budget: Budget) -> Verification:
         """The check of the models as written to files and read back."""
         problem = self._job.files.unverified.write(models, self._problem)
         with self._bar() as watch:
-            return verify(problem, self._job.request, Solving(self._job.solver).chain(), budget, watch)
+            return verify(problem, self._job.options, budget, watch)
 
-    def _deliver(self, models: Models, result: Result) -> Result:
-        files, proved = self._job.files, result._problem
+    def _deliver(self, models: Models, result: Verification) -> Verification:
+        files, proved = self._job.files, result.problem
         written = files.write(models, self._problem)
         if written.fingerprint() != proved.fingerprint():
             raise RuntimeError(f"{files.value} does not read back as the model that was proved")
         for path in (*files.unverified.paths, files.state):
             path.unlink(missing_ok=True)
-        return replace(result, _problem=replace(written, loop=proved.loop))
+        return replace(result, problem=replace(written, loop=proved.loop))
 
     def _reason(self, progress: Progress) -> str:
         rejected = [one.rejected for one in progress.rounds if one.rejected]
@@ -200,7 +199,9 @@ class Repair:
             "[domain]. A model with a pole or a steep spike is better replaced, with `certify train`."
         )
 
-    def _outcome(self, plan: Plan, progress: Progress, result: Result, certified: float, reason: str) -> Retrained:
+    def _outcome(
+        self, plan: Plan, progress: Progress, result: Verification, certified: float, reason: str
+    ) -> Retrained:
         assert plan.baseline is not None
         files, models = (self._job.files.unverified, progress.best) if reason else (self._job.files, progress.models)
         old = plan.baseline.drive
@@ -215,7 +216,7 @@ class Repair:
             reason=reason,
             out=files.value,
             controller_out=files.controller,
-            check=result,
+            check=Result(result),
             before=before,
             after=after,
             required_volume=plan.baseline.volume,

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certify.simulation.trajectories import describe_state
-from certify.specification.conditions import ClosedLoop
-from certify.synthesis.fate import Fate, follow, secant_jacobian
+from certify.simulation.settling import Settling, follow, secant_jacobian
+from certify.specification.loop import ClosedLoop
 from certify.systems.linear import decay_rate, linearise
 from certify.systems.system import System
 from solvers.claim import Budget
@@ -18,23 +17,27 @@ _EVALUATIONS = 6000
 
 
 @dataclass(frozen=True, eq=False)
-class Rest:
+class RestingPoint:
     point: Array | None  # a state at which the closed loop stands still, if one was found
     stable: bool  # whether its linearisation there decays
-    fate: Fate  # of starts next to x*. Every certified region holds those, so they must end in the ball.
+    settling: Settling  # of starts next to x*. Every certified region holds those, so they must end in the ball.
 
 
-def locate_rest(loop: ClosedLoop, eps: float, budget: Budget) -> Rest:
+def locate_rest(loop: ClosedLoop, eps: float, budget: Budget) -> RestingPoint:
     """Newton's method from x*. If that finds nothing stable, then from where trajectories go."""
     flow, half = Evaluator([loop.flow]), (loop.domain.high - loop.domain.low) / 2
     nudges = np.diag(np.minimum(half, eps) / 50)
-    fate = follow(loop, loop.equilibrium + np.vstack([nudges, -nudges]), eps, budget, _EVALUATIONS)
-    starts = [loop.equilibrium] if fate.end is None else [loop.equilibrium, fate.end]
+    settling = follow(loop, loop.equilibrium + np.vstack([nudges, -nudges]), eps, budget, _EVALUATIONS)
+    starts = [loop.equilibrium] if settling.end is None else [loop.equilibrium, settling.end]
     points = [point for start in starts if (point := _newton(flow, start, half)) is not None]
     for point in points:
         if loop.domain.contains(point) and _attracts(flow, point, half):
-            return Rest(point, True, fate)
-    return Rest(points[0], _attracts(flow, points[0], half), fate) if points else Rest(None, False, fate)
+            return RestingPoint(point, True, settling)
+    return (
+        RestingPoint(points[0], _attracts(flow, points[0], half), settling)
+        if points
+        else RestingPoint(None, False, settling)
+    )
 
 
 def _attracts(flow: Evaluator, point: Array, half: Array) -> bool:
@@ -53,12 +56,12 @@ def _newton(flow: Evaluator, point: Array, half: Array) -> Array | None:
     return None
 
 
-def controller_fault(system: System, rest: Rest, eps: float) -> str | None:
+def controller_fault(system: System, rest: RestingPoint, eps: float) -> str | None:
     """Why no V can verify this controller, if simulation shows that."""
-    if rest.fate.outcome != "diverges":
+    if rest.settling.outcome != "diverges":
         return None
-    end = rest.fate.end
-    goes = "escapes" if end is None else f"goes to {describe_state(system, end)}"
+    end = rest.settling.end
+    goes = "escapes" if end is None else f"goes to {system.describe(end, 3)}"
     return (
         f"The controller does not hold the plant within {eps:g} of the equilibrium: in simulation, a start right next "
         f"to it {goes}. No V can verify that."

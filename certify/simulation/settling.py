@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from certify.simulation.integrate import Ode, integrate
-from certify.specification.conditions import ClosedLoop
+from certify.specification.loop import ClosedLoop
 from solvers.claim import Budget
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
@@ -19,7 +19,7 @@ _TIMES = np.linspace(0, 1, 96)
 
 
 @dataclass(frozen=True, eq=False)
-class Fate:
+class Settling:
     outcome: Outcome  # `converges` if every start ends in the ball, and `diverges` if one clearly does not
     end: Array | None = None  # where the worst start ends; None if it escapes or was not followed
 
@@ -35,7 +35,7 @@ def secant_jacobian(flow: Evaluator, point: Array, steps: Array) -> Array:
         return np.asarray(np.nan_to_num((ahead - behind).T / (2 * steps), posinf=0.0, neginf=0.0))
 
 
-def follow(loop: ClosedLoop, starts: Array, eps: float, budget: Budget, evaluations: int) -> Fate:
+def follow(loop: ClosedLoop, starts: Array, eps: float, budget: Budget, evaluations: int) -> Settling:
     flow, half = Evaluator([loop.flow]), (loop.domain.high - loop.domain.low) / 2
     poles = np.linalg.eigvals(secant_jacobian(flow, loop.equilibrium, np.minimum(half, eps) / 2))
     slowest = max(np.abs(poles.real).min(), np.abs(poles).max() / _STIFFEST) or 1.0
@@ -56,12 +56,12 @@ def follow(loop: ClosedLoop, starts: Array, eps: float, budget: Budget, evaluati
         except (_OutOfWork, np.linalg.LinAlgError):
             break
         if np.isnan(path[-1]).any():
-            return Fate("diverges")
+            return Settling("diverges")
         *_, earlier, distances = (part.max(axis=0) for part in np.array_split(np.linalg.norm(path, axis=2), 3))
         offsets, worst = path[-1], distances.argmax()
         end = offsets[worst, :-1] + loop.equilibrium
         if max(distances[worst], earlier.max()) < eps and (distances <= 1.05 * earlier + 1e-3 * eps).all():
-            return Fate("converges", end)
+            return Settling("converges", end)
         if stretch and distances[worst] >= max(eps, 0.97 * earlier[worst]):
-            return Fate("diverges", end)
-    return Fate("undecided")
+            return Settling("diverges", end)
+    return Settling("undecided")

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from certify import __version__
+from certify.api.result import Result
 from certify.reporting.summary import percent, wrapped
 from certify.support.textfile import json_ready
 from certify.synthesis.rounds import Round
 from certify.synthesis.standing import ALLOWED_COST
-from certify.verification.outcome import Result
 from solvers.claim import Status
 
 JSON_VERSION = 1

@@ -1,0 +1,49 @@
+"""A result as JSON."""
+
+from dataclasses import asdict
+from typing import Any
+
+from certify import __version__
+from certify.support.textfile import json_ready
+from certify.verification.outcome import Finding, Verification
+
+JSON_VERSION = 1
+
+
+def record(result: Verification) -> dict[str, Any]:
+    problem = result.problem
+    conditions = {name: condition_record(one) for name, one in result.findings.items()}
+    report = {
+        "verdict": result.verdict,
+        "rigorous": result.rigorous,
+        "levels": asdict(result.levels),
+        "conditions": {name: one | {"attempts": [*map(asdict, one["attempts"])]} for name, one in conditions.items()},
+        "asymptotic": result.asymptotic and asdict(result.asymptotic),
+        "coverage": result.coverage,
+        "seconds": result.seconds,
+        "system": problem.system.name,
+        "states": problem.system.states,
+        "value": problem.value.name,
+        "controller": problem.controller.name if problem.controller else None,
+        "warnings": problem.warnings,
+        **result.notes.data,
+        "version": JSON_VERSION,
+        "certify": __version__,
+    }
+    return dict(json_ready(report))
+
+
+def condition_record(finding: Finding) -> dict[str, Any]:
+    return {
+        "status": finding.status,
+        "solver": finding.ruling.solver,
+        "witness": None if finding.witness is None else tuple(finding.witness.tolist()),
+        "seconds": finding.seconds,
+        "rigorous": finding.ruling.rigorous,
+        "reason": finding.ruling.answer.reason,
+        "share": finding.share,
+        "disagreement": finding.ruling.disagreement,
+        "boxes": finding.boxes,
+        "stuck": [asdict(box) for box in finding.stuck],
+        "attempts": finding.ruling.attempts,
+    }
