@@ -33,16 +33,21 @@ runs:
       env:
         PYTHON: ${{ steps.python.outputs.python-path }}
       run: |
+        # With update-environment off, nothing else tells this Python where its own libpython is.
+        libraries="$(dirname "$PYTHON")/../lib"
+        export LD_LIBRARY_PATH="$libraries${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}"
         home="$RUNNER_TEMP/certify"
         "$PYTHON" -m venv "$home"
         if [ -d "$home/Scripts" ]; then bin="$home/Scripts"; else bin="$home/bin"; fi
         "$bin/python" -m pip install --quiet "$GITHUB_ACTION_PATH"
         echo "certify=$bin/certify" >> "$GITHUB_OUTPUT"
+        echo "libraries=$LD_LIBRARY_PATH" >> "$GITHUB_OUTPUT"
 
     - name: Run the gate
       shell: bash
       env: # inputs pass through the environment, so that the shell never reads them as code
         CERTIFY: ${{ steps.install.outputs.certify }}
+        LD_LIBRARY_PATH: ${{ steps.install.outputs.libraries }}
         MANIFEST: ${{ inputs.manifest }}
         JUNIT: ${{ inputs.junit }}
         TIMEOUT: ${{ inputs.timeout }}

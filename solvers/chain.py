@@ -14,7 +14,7 @@ from solvers import outside
 from solvers.claim import Answer, Backend, Budget, Claim, Status
 from solvers.errors import InputError
 
-DEFAULT_DREAL_SECONDS = 1.0
+DEFAULT_DREAL_SECONDS = 0.1  # enough for what dReal decides at once; the engine is faster on the rest
 _OPEN_TURN_SECONDS = 60.0  # for a turn with no seconds of its own, when there is no deadline to share
 
 

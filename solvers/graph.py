@@ -120,7 +120,7 @@ class Graph:
     def __call__(self, argument: Node) -> Node:
         if argument.size != self.input.size:
             raise ValueError(f"the graph takes {self.input.size} values, not {argument.size}")
-        return substitute([self.output], {self.input: argument})[0]
+        return independent_copy([self.output], {self.input: argument})[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _graph_from_rows, (flatten([self.input, self.output]),)
@@ -244,6 +244,21 @@ def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> li
         if node not in copies:
             args = tuple(copies[arg] for arg in node.args)
             copies[node] = node if args == node.args else replace(node, args=args)
+    return [copies[node] for node in outputs]
+
+
+def is_step(node: Node) -> bool:
+    """Each element of each such node is an unknown of its own in [0, 1] where its argument is zero."""
+    return isinstance(node, Apply) and node.function.name == "step"
+
+
+def independent_copy(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """Like `substitute`, but every step that is not replaced becomes a new unknown, even if its argument is the same."""
+    copies = dict(replacements)
+    for node in walk(outputs):
+        if node not in copies:
+            args = tuple(copies[arg] for arg in node.args)
+            copies[node] = node if args == node.args and not is_step(node) else replace(node, args=args)
     return [copies[node] for node in outputs]
 
 

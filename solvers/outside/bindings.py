@@ -8,6 +8,7 @@ from typing import Any
 
 from solvers.outside import NoAnswerError
 from solvers.outside.query import RELATIONS, Model, Query, is_state
+from solvers.outside.rational import holds_exactly
 
 
 def dreal_version() -> str:
@@ -82,8 +83,7 @@ def z3_version() -> str:
 def z3_solve(query: Query) -> Model | None:
     import z3
 
-    formulas = _z3_formulas(query)
-    model = _z3_model(formulas)
+    model = _z3_model(_z3_formulas(query))
     if model is None:
         return None
     found = {name: model.eval(z3.Real(name), True) for name in query.ranges if is_state(name)}
@@ -91,8 +91,7 @@ def z3_solve(query: Query) -> Model | None:
         name: float((value.approx(40) if z3.is_algebraic_value(value) else value).as_fraction())
         for name, value in found.items()
     }
-    at_floats = [z3.Real(name) == _z3_number(value) for name, value in floats.items()]
-    return Model(floats, exact=_z3_model([*formulas, *at_floats]) is not None)
+    return Model(floats, exact=holds_exactly(query, floats))
 
 
 def _z3_model(formulas: list[Any]) -> Any:

@@ -12,6 +12,7 @@ from solvers.outside import NoAnswerError, UnavailableError, bindings, children,
 from solvers.outside.obligations import function_names
 from solvers.outside.query import Model, Query
 from solvers.outside.relaxation import relax, with_guarded_numbers
+from solvers.outside.tested_ranges import require_tested
 
 _DELTAS = (1e-6, 1e-9, 1e-12)  # δ only decides when dReal gives up on a box, so a small one costs a proof nothing
 _PROBE_SECONDS = 20.0
@@ -85,9 +86,10 @@ class DReal:
     def decide(self, claim: Claim, budget: Budget) -> Answer:
         if function_names(claim).intersection(smtlib.UNINTERPRETED):
             return Answer("unknown", reason="it has no erf, which this claim uses")
-        return smt.decide(claim, budget, lambda: self._procedure(budget))
+        return smt.decide(claim, budget, lambda: self._procedure(claim, budget))
 
-    def _procedure(self, budget: Budget) -> smt.Procedure:
+    def _procedure(self, claim: Claim, budget: Budget) -> smt.Procedure:
+        require_tested(claim, budget)
         engine = self._start(budget)
         return smt.Procedure(
             prepare=relax if engine.major == 3 else lambda query: with_guarded_numbers(relax(query)),

@@ -62,7 +62,10 @@ class Query:
 
 
 class Table:
-    """Builds terms and stores each once. Its only simplifications are exact: 0 + a, 0 a and 1 a."""
+    """Builds terms and stores each once. Its only simplifications are exact: 0 + a, 0 a and 1 a.
+
+    Equal terms are one quantity. Two steps are never equal terms, because each has its own variable as an argument.
+    """
 
     def __init__(self) -> None:
         self.terms: list[Term] = []
@@ -110,7 +113,7 @@ class Model:
     """Values of variables at which a query holds, or nearly."""
 
     values: dict[str, float]
-    exact: bool = False  # it holds at these very floats, in exact arithmetic
+    exact: bool = False  # it holds at these very floats, in exact arithmetic, with no step at its jump
 
     def point(self, size: int) -> list[float]:
         return [self.values.get(state(axis), 0.0) for axis in range(size)]

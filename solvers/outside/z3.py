@@ -24,6 +24,6 @@ class Z3(PythonSolver):
             prepare=lambda query: query,
             solve=lambda query, _: self._workers.call(budget, bindings.z3_solve, query),
             precisions=(0.0,),
-            doubt="the claim fails at a real point there, but at no float that was tried",
+            doubt="the claim fails there only for some values of a jump, or at no float that was tried",
         )
         return smt.decide(claim, budget, lambda: procedure)

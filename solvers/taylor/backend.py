@@ -35,6 +35,13 @@ class Taylor:
         if scheduler is not None:
             cluster.connect(scheduler).close()
         self._checkpoint = None if checkpoint is None else Checkpoint(Path(checkpoint), problem)
+        self._scheduler_lost = False
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the user should know so far about the checkpoint and the cluster."""
+        lost = (f"--scheduler {self._scheduler}: the scheduler went away, so this machine did the rest.",)
+        return (self._checkpoint.warnings if self._checkpoint else ()) + (lost if self._scheduler_lost else ())
 
     def decide(self, claim: Claim, budget: Budget) -> Answer:
         if claim.input.size > _MOST_STATES:
@@ -51,10 +58,10 @@ class Taylor:
         pilot = _Pilot(claim, TaylorBounder(claim, settings), tree, budget, self._checkpoint)
         run = pilot.run
         run.advance(1, _ALONE_SECONDS)
-        if self._scheduler is not None:
+        if self._scheduler is not None and not self._scheduler_lost:
             run.advance(budget.jobs, _LOCAL_SECONDS)
             if run.active:
-                cluster.spread(run, self._scheduler)
+                self._scheduler_lost = not cluster.spread(run, self._scheduler)
         if run.active:
             run.advance(budget.jobs)
         pilot.save()

@@ -50,7 +50,7 @@ class TaylorBounder:
         ledgers: dict[Node, int] = {}
         places = []
         for goal in self._goals:
-            if goal.term not in ledgers:
+            if goal.term not in ledgers:  # only the size of the error is shared: each goal subtracts all of it
                 ledgers[goal.term] = program.ledger(program.records(planned[goal.term]))
             places.append(self._plan_goal(goal, planned, ledgers[goal.term]))
             program.routine.add((quadratic.minimise, n, False), places[-1], 2)

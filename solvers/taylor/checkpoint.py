@@ -16,7 +16,9 @@ from solvers.files import write_whole
 from solvers.graph import digest
 from solvers.taylor.settings import Settings
 
-FORMAT = "certify checkpoint 1"
+FORMAT = "certify checkpoint 2"
+_FIRST_FORMAT = "certify checkpoint 1"  # it names no engine, and the one that wrote it could close a box wrongly
+ENGINE = 2  # raise this whenever a fault is fixed that could close a box wrongly
 _BOX_FIELDS = [field.name for field in fields(Boxes)]
 
 
@@ -25,7 +27,8 @@ class Checkpoint:
 
     def __init__(self, path: Path, problem: str) -> None:
         self._path = path
-        self._arrays = {"format": np.array(FORMAT), "problem": np.array(problem)}
+        self._arrays = {"format": np.array(FORMAT), "engine": np.array(ENGINE), "problem": np.array(problem)}
+        self.warnings: tuple[str, ...] = ()
         if not path.exists():
             self._write()  # a path that cannot be written is better found now
             return
@@ -35,8 +38,14 @@ class Checkpoint:
                 stored = {name[:-4]: np.load(io.BytesIO(archive.read(name))) for name in archive.namelist()}
         except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
             raise InputError(f"{path}: it is damaged, or not a checkpoint ({error}). {remedy}") from error
-        if str(stored.get("format")) != FORMAT:
+        if str(stored.get("format")) not in (FORMAT, _FIRST_FORMAT):
             raise InputError(f"{path}: it is not a checkpoint that this release can read. {remedy}")
+        if str(stored.get("engine")) != str(ENGINE):
+            self.warnings = (
+                f"{path}: this checkpoint is from another release, whose engine may have closed boxes wrongly. Its "
+                "work is proved again, and the file is replaced.",
+            )
+            return
         if str(stored.get("problem")) != problem:
             raise InputError(f"{path}: this checkpoint is for another problem (model, system or levels). {remedy}")
         self._arrays = stored

@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import pickle
 import time
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from functools import cache, lru_cache
 from pathlib import Path
@@ -44,10 +45,13 @@ def connect(address: str) -> Any:
         ) from error
 
 
-def spread(run: Run, address: str) -> None:
-    """Returns when the run is over, or the scheduler is gone. With no workers, this machine does the work."""
+def spread(run: Run, address: str) -> bool:
+    """Returns true when the run is over, and false if the scheduler is gone. With no workers, this machine works."""
     flying: dict[Any, tuple[Tree, Boxes, float]] = {}
-    client = connect(address)
+    try:
+        client = connect(address)
+    except InputError:  # it answered when the check began, so the address is not at fault
+        return False
     try:
         while run.active and client.status == "running":
             slots = sum(client.nthreads().values())
@@ -67,6 +71,7 @@ def spread(run: Run, address: str) -> None:
         for tree, batch, _ in flying.values():
             tree.put_back(batch)
         client.close(timeout=2)  # this also cancels its tasks
+    return not run.active
 
 
 def _deal(run: Run, client: Any, flying: dict[Any, tuple[Tree, Boxes, float]], hands: int) -> None:
@@ -76,7 +81,8 @@ def _deal(run: Run, client: Any, flying: dict[Any, tuple[Tree, Boxes, float]], h
     assert isinstance(bounder, TaylorBounder)
     job = pickle.dumps((run.claim, bounder.settings))
     for batch in tree.deal(hands, _MOST_BOXES):
-        future = client.submit(work, _engine_hash(), job, batch, tree.leaves is not None, pure=False)
+        order = pickle.dumps((job, batch, tree.leaves is not None))
+        future = client.submit(portable_task(), _engine_hash(), order, pure=False)
         flying[future] = tree, batch, time.monotonic()
 
 
@@ -85,11 +91,14 @@ def _collect(run: Run, future: Any, flying: dict[Any, tuple[Tree, Boxes, float]]
 
     tree, batch, _ = flying[future]
     try:
-        outcome, witness = future.result(timeout=_CONNECT_SECONDS)
+        reply = future.result(timeout=_CONNECT_SECONDS)
     except (KilledWorker, CancelledError, OSError):
         future.cancel()
         tree.put_back(batch)
     else:
+        if isinstance(reply, str):
+            raise InputError(f"--scheduler: a worker {reply}. Install the same release on every worker.")
+        outcome, witness = pickle.loads(reply)
         tree.settle(batch, outcome)
         if witness is not None:
             run.lookout.examine(witness[None])  # confirmed again here
@@ -103,10 +112,26 @@ def _recall(flying: dict[Any, tuple[Tree, Boxes, float]]) -> None:
         future.cancel()
 
 
-def work(engine: str, job: bytes, boxes: Boxes, keep_leaves: bool) -> tuple[Tree, Array | None]:
-    """What a worker runs."""
-    if engine != _engine_hash():
-        raise InputError("--scheduler: a worker has another release of certify. Install the same one everywhere.")
+def portable_task() -> Callable[[str, bytes], bytes | str]:
+    """A task that gives its pickled outcome, or says in words why it cannot run.
+
+    Dask sends a nested function as code, and all else is bytes. So the scheduler needs no certify, and a worker that
+    lacks it can say so.
+    """
+
+    def task(engine: str, order: bytes) -> bytes | str:
+        try:
+            from solvers.taylor import cluster
+        except ImportError as error:
+            return f"cannot import certify ({error})"
+        if cluster._engine_hash() != engine:
+            return "has another release of certify"
+        return pickle.dumps(cluster.work(*pickle.loads(order)))
+
+    return task
+
+
+def work(job: bytes, boxes: Boxes, keep_leaves: bool) -> tuple[Tree, Array | None]:
     claim, bounder = _prepared(job)
     tree = Tree.start(claim, bounder.frame, keep_leaves)
     tree.pending = [boxes]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from solvers.graph import Affine, Apply, Array, Concat, Constant, Node, Product, Select, Sum
+from solvers.graph import Affine, Apply, Array, Concat, Constant, Node, Product, Select, Sum, is_step
 from solvers.native.compiler import registers
 from solvers.native.kernel import ROW_BYTES
 from solvers.native.rounding import ULP
@@ -126,7 +126,7 @@ class Program:
             case Constant():
                 self._constants.append((self._new(node.size), node.values))
                 return Records(self._constants[-1][0], 0)
-            case Select():
+            case Select():  # an element that is selected twice is still one quantity, so it keeps one record
                 return replace(args[0], offsets=args[0].offsets[node.indices])
             case Concat():
                 steps = frozenset().union(*(arg.steps for arg in args))
@@ -135,6 +135,9 @@ class Program:
                 return self._affine(node.weight * scaled(node.args[0])[1], node.bias, args[0])
             case Sum() | Product() if len(args) == 1:
                 return self._rescale(node, args[0])
+        if is_step(node):
+            return self._combine(node, args)  # at its jump, each step node is an unknown of its own
+        # Any other operation is a function, so on the same records it gives the same quantity, error and all.
         key = (type(node), getattr(node, "function", None), *(arg.offsets.tobytes() for arg in args))
         if key not in self._alike:
             self._alike[key] = self._combine(node, args)

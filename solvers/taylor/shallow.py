@@ -85,9 +85,10 @@ def replace_shallow(
             layer = replace(layer, integral=value.activation.function) if value else layer
             ridge = Ridge(layer, shallow.factors[None], True, space, order)
             leaf = variable(ridge.outputs)
-            unknown = apply("step", constant(0.0)) - 0.5  # anything in [-½, ½]
-            replacements[node] = affine(gradient, concat([leaf[: y.size], unknown]), node.bias)
-            if value:
+            # Each output misses the gradient by a different sum over neurons, so each has its own unknown in [-½, ½].
+            unknowns = apply("step", constant(np.zeros(node.size))) - 0.5
+            replacements[node] = affine(gradient, concat([leaf[: y.size], unknowns]), node.bias)
+            if value:  # it shares sums with the gradient, but has a record and an error of its own
                 replacements[value.node] = _plus_bias(leaf[-1], value.node)
         ridges[leaf] = ridge
     return substitute(outputs, replacements), ridges
@@ -113,9 +114,9 @@ def _layer(activation: Apply, y: Input, reach: Array) -> Layer:
 
 
 def _as_gradient(shallow: Shallow, layer: Layer, y: Input, reach: Array) -> Array | None:
-    """If the node's weight is nearly C Wᵀ for the layer's W: the small matrix C, and a last column for the difference.
+    """If the node's weight is nearly C Wᵀ for the layer's W: the small matrix C, and a diagonal one for the difference.
 
-    That column is at least 2 |weight - C Wᵀ| |factors f|.
+    That diagonal is at least 2 |weight - C Wᵀ| |factors f|.
     """
     weight, first = shallow.node.weight, layer.weight.T
     ((low, high),) = intervals([shallow.activation], y)(-reach[None], reach[None])
@@ -127,4 +128,4 @@ def _as_gradient(shallow: Shallow, layer: Layer, y: Input, reach: Array) -> Arra
         return None
     difference += np.abs(mixing) @ np.abs(first) * (y.size + 2) * ULP + TINY
     missed = difference @ (np.abs(shallow.factors) * np.maximum(-low[0], high[0]) + TINY) * UP
-    return np.column_stack([mixing, 2 * missed])
+    return np.hstack([mixing, np.diag(2 * missed)])

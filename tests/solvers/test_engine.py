@@ -110,6 +110,19 @@ def test_what_cannot_be_proved_is_unknown_and_says_where(build):
     assert "time" not in answer.reason
 
 
+def test_two_steps_are_two_unknowns_and_one_step_is_one():
+    x, zero = variable(1), constant(0.0)
+    origin, one, error = (cube(1, 0.0),), apply("step", x), Graph(variable(1), apply("step", zero))
+
+    def status(term):
+        return decide(Claim("steps", x, origin, (Inequality(term, "<", 0.5),))).status
+
+    assert status(one - one) == "verified"
+    assert status(one - apply("step", x)) == "unknown"
+    assert status(apply("step", zero) - apply("step", zero)) == "unknown"
+    assert status(error(x) - error(x)) == "unknown"
+
+
 def test_an_alternative_does_not_hold_where_its_needs_are_undefined():
     x = variable(2)
     one = Inequality(x[0], ">", -2.0, needs=(apply("log", x[1] + 0.5),))

@@ -17,7 +17,8 @@ from solvers.branch.run import Chore, Run
 from solvers.branch.tree import Tree
 from solvers.claim import Budget
 from solvers.errors import InputError
-from solvers.taylor import Taylor, cluster
+from solvers.graph import apply
+from solvers.taylor import Taylor, checkpoint, cluster
 from solvers.taylor.bounder import TaylorBounder
 from solvers.taylor.checkpoint import Checkpoint
 from solvers.taylor.settings import Settings
@@ -59,6 +60,34 @@ def test_a_checkpoint_serves_no_other_claim(tmp_path):
 def test_a_failed_proof_does_not_resume_as_a_proof(tmp_path, build):
     first, second = (Taylor(checkpoint=tmp_path / "state").decide(above(build, 0.0), Budget()) for _ in range(2))
     assert first.status == second.status != "verified"
+
+
+def test_a_checkpoint_keeps_the_boxes_that_were_given_up(tmp_path):
+    claim, path = above(lambda x: apply("abs", x[0] - 0.3), 0.0, n=1), tmp_path / "state"
+    run = start(claim)
+    run.advance(1)
+    assert run.tree.finished and run.tree.given_up and not run.tree.proved
+    Checkpoint(path, "").save(claim, run.bounder.settings, run.tree)
+    assert len(Checkpoint(path, "").load(claim, False)[1].open()) == run.tree.given_up
+    run.tree.stuck = []  # as when there were too many to keep
+    Checkpoint(tmp_path / "other", "").save(claim, run.bounder.settings, run.tree)
+    assert Checkpoint(tmp_path / "other", "").load(claim, False) is None
+
+
+@pytest.mark.parametrize("marks", [{"format": "certify checkpoint 1"}, {"format": checkpoint.FORMAT, "engine": 1}])
+def test_the_work_of_an_older_engine_is_proved_again(tmp_path, marks):
+    claim, path = above(lambda x: x[0], 0.0), tmp_path / "state.npz"
+    wrongly_closed = Tree.start(claim, None)
+    wrongly_closed.pending = []
+    Checkpoint(path, "").save(claim, Settings(2, 0), wrongly_closed)
+    assert Taylor(checkpoint=path).decide(claim, Budget()).status == "verified"
+    with np.load(path) as stored:
+        arrays = {name: stored[name] for name in stored if name != "engine"}
+    np.savez(path, **arrays | marks)
+    engine = Taylor(checkpoint=path)
+    assert "proved again" in engine.warnings[0]
+    assert engine.decide(claim, Budget()).status == "refuted"
+    assert not Taylor(checkpoint=path).warnings
 
 
 def test_another_problems_checkpoint_is_refused_and_kept(tmp_path):
@@ -148,9 +177,30 @@ def test_the_back_end_uses_the_cluster(workers, monkeypatch):
     assert workers.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > before
 
 
-def test_a_worker_with_another_release_is_refused(workers):
+def test_a_worker_with_another_release_is_refused(workers, monkeypatch):
+    monkeypatch.setattr(cluster, "_engine_hash", lambda: "other")
     with pytest.raises(InputError, match="another release"):
-        workers.submit(cluster.work, "other", b"", None, False).result()
+        cluster.spread(start(laborious(4)), workers.scheduler.address)
+
+
+def test_a_task_opens_without_certify_and_says_that_it_is_missing():
+    cloudpickle = pytest.importorskip("cloudpickle", reason="dask.distributed is not installed")
+    script = "import pickle, sys; sys.modules['solvers'] = None; print(pickle.load(sys.stdin.buffer)('', b''))"
+    task = cloudpickle.dumps(cluster.portable_task())
+    done = subprocess.run([sys.executable, "-c", script], input=task, capture_output=True, check=True)
+    assert b"cannot import certify" in done.stdout
+
+
+def test_this_machine_goes_on_when_the_scheduler_dies_between_two_claims(monkeypatch):
+    distributed = pytest.importorskip("distributed", reason="dask.distributed is not installed")
+    options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with distributed.LocalCluster(**options) as local:
+        engine = Taylor(scheduler=local.scheduler_address)
+    for name in ("backend._LOCAL_SECONDS", "backend._ALONE_SECONDS"):
+        monkeypatch.setattr(f"solvers.taylor.{name}", 0.0)
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.5)
+    assert engine.decide(laborious(2), Budget()).status == "verified"
+    assert "went away" in engine.warnings[0]
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch):

@@ -1,9 +1,11 @@
 """Each known way in which an outside solver gives a wrong proof, tried on the real solver."""
 
 import math
+import re
 
 import numpy as np
 import pytest
+from exact import exact
 from real_solvers import claim, decide
 
 from solvers.differentiate import gradient
@@ -11,6 +13,7 @@ from solvers.evaluate import evaluate
 from solvers.functions import FUNCTIONS
 from solvers.graph import Graph, affine, apply, constant, maximum, total, variable
 from solvers.outside import relaxation
+from solvers.outside.tested_ranges import ARGUMENTS, LARGEST
 from solvers.witness import confirm
 
 pytest_plugins = ["real_solvers"]
@@ -58,6 +61,8 @@ FALSE_BEYOND_Z3 = {
     "saturated tanh": claim(x, 50, 5000, (apply("tanh", x), ">=", 1.0)),
     "overflow": claim(x, 800, 900, (apply("softplus", x), "<", 850.0)),
     "underflow": claim(x, -900, -800, (apply("exp", x), "<=", 0.0)),
+    "two underflows": claim(x, -1001, -1000, (apply("exp", x) - apply("exp", x + 10.0) * 0.25, ">", 0.0)),
+    "log of a subnormal": claim(x, 1e-310, 2e-310, (apply("log", x), ">", -700.0)),
 }
 TRUE = {
     "pole that is excused": claim(x, -1, 1, (1.0 / (x - 0.75), "<", 0.0), (x, ">", 0.5)),
@@ -70,14 +75,51 @@ TRUE = {
 }
 
 
+def assert_not_proved(answer):
+    """The solver must have answered or declined. Running out of time would show nothing."""
+    assert answer.status == "refuted" or re.search("no counterexample|undefined|shown to be reliable", answer.reason)
+    assert "time" not in answer.reason
+
+
 @pytest.mark.parametrize("name", FALSE)
 def test_a_false_claim_is_never_proved(smt, name):
-    assert decide(smt, FALSE[name], 1).status != "verified"
+    assert_not_proved(decide(smt, FALSE[name]))
 
 
 @pytest.mark.parametrize("name", FALSE_BEYOND_Z3)
 def test_dreal_never_proves_a_false_transcendental_claim(dreal, name):
-    assert decide(dreal, FALSE_BEYOND_Z3[name], 1).status != "verified"
+    assert_not_proved(decide(dreal, FALSE_BEYOND_Z3[name]))
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_dreal_keeps_a_planted_solution_throughout_the_range_in_which_it_is_asked(dreal, name):
+    random, term, (least, most) = np.random.default_rng(0), apply(name, x), ARGUMENTS[name]
+    sizes = np.array([1e-310, 1e-99, 1e-12, 0.7, math.pi / 2, 22, 199, 9e5, 1e49, 9e99])
+    asked = 0
+    for point in np.concatenate([sizes, -sizes]).tolist():
+        (value,) = exact(term, [point])
+        if least <= point <= most and abs(value) < LARGEST:
+            low, high = (math.nextafter(float(value), side) for side in (-math.inf, math.inf))
+            ends = point + abs(point) * random.choice([0, 1e-9, 1e-3]) * np.array([-1, 1])
+            answer = decide(dreal, claim(x, *ends, (term, "<", low), (term, ">", high)))
+            assert_not_proved(answer)
+            asked += "reliable" not in answer.reason
+    assert asked >= 8
+
+
+def test_dreal_declines_and_names_the_function(dreal):
+    assert "argument of exp may leave" in decide(dreal, FALSE_BEYOND_Z3["two underflows"]).reason
+
+
+def test_dreal_is_asked_where_only_halving_shows_the_terms_in_range(dreal):
+    assert decide(dreal, claim(x, -2, 2, (1.0 / (x * x - x + 1.0), "<", 1.5))).status == "verified"
+
+
+def test_z3_does_not_refute_with_one_value_of_a_jump(z3):
+    answer = decide(z3, FALSE["inside a jump"])
+    assert answer.status == "unknown"
+    assert "jump" in answer.reason
+    assert decide(z3, claim(x, 0, 0, (step, ">", 1.5))).status == "refuted"
 
 
 @pytest.mark.parametrize("name", ["x / x", "pole", "root of a negative", "undefined need", "inside a jump"])
@@ -89,15 +131,19 @@ def test_lirpa_respects_poles_and_jumps(lirpa, name):
 
 @pytest.mark.parametrize("name", TRUE)
 def test_the_guards_leave_true_claims_provable(peer, name):
-    assert decide(peer, TRUE[name]).status == "verified"
+    answer = decide(peer, TRUE[name])
+    if peer.name == "dreal" and name.endswith("excused"):
+        assert "may be undefined" in answer.reason
+    else:
+        assert answer.status == "verified"
 
 
 def test_a_norm_is_defined_at_the_origin(smt):
     assert decide(smt, claim(xy, [-1, -1], [1, 1], (apply("sqrt", total(xy * xy)), "<", 1.5))).status == "verified"
 
 
-def test_the_report_says_what_may_be_undefined(smt):
-    assert "a division may be undefined at" in decide(smt, FALSE["undefined need"]).reason
+def test_the_report_says_what_may_be_undefined(z3):
+    assert "a division may be undefined at" in decide(z3, FALSE["undefined need"]).reason
 
 
 def test_delta_sat_is_no_counterexample(dreal):

@@ -5,6 +5,9 @@ goal is Σ ADJOINT l over all records, where ADJOINT is the product of those lin
 Σ |ADJOINT| LOCAL. For each record, rounding in the adjoints adds at most (UP - 1) |ADJOINT| ERROR, and underflow at
 most TINY ERROR.
 
+Errors cancel only along paths that meet in one record. That is sound because a record is one scalar function of the
+point and of the steps' unknowns: `Program` gives two nodes one record only where they are the same such function.
+
 A ledger holds that sum in row 0, and the blame on each axis after it. Blame only steers the splitting. A record's BLAME
 is for each unit of its RADIUS.
 """

@@ -22,7 +22,10 @@ def intervals(k: Kernel) -> None:
 
 
 def load(k: Kernel, space: Space) -> None:
-    """Models made elsewhere. Each has rows for its terms, its error, and each axis's share of the blame."""
+    """Models made elsewhere. Each has rows for its terms, its error, and each axis's share of the blame.
+
+    Each error is LOCAL to its record, so the errors of two outputs never cancel, although they share neurons.
+    """
     sheet, first, count, results, shares = k.sheet(), k.integer(), k.integer(), k.array(), k.array()
     with k.loop(count) as i:
         start = first + i * (space.terms + 1 + space.variables)
