@@ -78,6 +78,13 @@ class Chain:
     def __init__(self, turns: Sequence[Turn], cross_check: bool = False) -> None:
         self.turns = tuple(turns)
         self.cross_check = cross_check
+        self._told: set[str] = set()
+
+    def new_warnings(self) -> list[str]:
+        """The back ends' warnings that no earlier call has given."""
+        new = [one for turn in self.turns for one in getattr(turn.backend, "warnings", ()) if one not in self._told]
+        self._told.update(new)
+        return new
 
     @classmethod
     def parse(cls, text: str | None, taylor: Backend, cross_check: bool = False) -> Chain:

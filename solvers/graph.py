@@ -253,7 +253,7 @@ def is_step(node: Node) -> bool:
 
 
 def independent_copy(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
-    """Like `substitute`, but every step that is not replaced becomes a new unknown, even if its argument is the same."""
+    """Like `substitute`, but each step that is not replaced becomes a new unknown, even with the same argument."""
     copies = dict(replacements)
     for node in walk(outputs):
         if node not in copies:

@@ -40,6 +40,10 @@ class Check:
         self._writer = self._start_certificate() if options.value is not None else None
         self._chain = make_chain(self.problem, options)
 
+    def new_warnings(self) -> list[str]:
+        """About the checkpoint and the cluster. Each is given once."""
+        return self._chain.new_warnings()
+
     def run(self, budget: Budget, watch: Watcher | None = None) -> Verification:
         if self._options.value is not None:
             return with_advice(verify(self.problem, self._options, budget, watch, self._chain), budget)
@@ -63,7 +67,7 @@ class Check:
             write_whole(options.report, page(result))
         if options.export_smt2 is not None:
             remarks += _export_queries(result, options.export_smt2)
-        return remarks
+        return self.new_warnings() + remarks
 
     def _start_certificate(self) -> CertificateWriter | None:
         path = self._options.certificate

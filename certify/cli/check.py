@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> int:
     budget = options.budget()
     with cancel_on_interrupt(budget.cancel):
         check = Check(options, args.json)
-        common.warn(check.problem.warnings)
+        common.warn([*check.problem.warnings, *check.new_warnings()])
         with progress_bar() as watch:
             result = check.run(budget, watch)
     try:

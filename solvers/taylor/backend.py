@@ -13,7 +13,7 @@ from solvers.taylor import cluster
 from solvers.taylor.bounder import TaylorBounder, one_blas_thread
 from solvers.taylor.checkpoint import Checkpoint
 from solvers.taylor.program import TooLarge
-from solvers.taylor.settings import default_settings
+from solvers.taylor.settings import first_settings
 from solvers.taylor.tuning import Tuner
 
 _MOST_STATES = 32  # kernels are unrolled, and beyond this they take too long to compile
@@ -54,7 +54,7 @@ class Taylor:
 
     def _decide(self, claim: Claim, budget: Budget) -> Answer:
         resumed = self._checkpoint and self._checkpoint.load(claim, self._keep_cover)
-        settings, tree = resumed or (default_settings(claim.input.size), Tree.start(claim, None, self._keep_cover))
+        settings, tree = resumed or (first_settings(claim), Tree.start(claim, None, self._keep_cover))
         pilot = _Pilot(claim, TaylorBounder(claim, settings), tree, budget, self._checkpoint)
         run = pilot.run
         run.advance(1, _ALONE_SECONDS)

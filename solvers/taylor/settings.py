@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from math import comb
 
 from solvers.branch.frame import Frame
+from solvers.claim import Claim
 from solvers.taylor.ridge import HIGHEST_ORDER
 
 
@@ -19,6 +20,11 @@ def default_settings(variables: int) -> Settings:
     order = 3 if variables <= 3 else 2 if variables <= 24 else 1
     affordable = [p for p in range(order + 1, 9) if comb(variables + p, p) <= 1300]
     return Settings(order, max(affordable, default=0))
+
+
+def first_settings(claim: Claim) -> Settings:
+    """What a proof starts with, before any tuning."""
+    return default_settings(claim.input.size)
 
 
 def neighbours(settings: Settings, variables: int, shallow: bool) -> tuple[list[Settings], list[Settings]]:
