@@ -9,6 +9,8 @@ from adapters.idioms import SPELLINGS
 from adapters.proto import pb
 from solvers.differentiate import dependants
 from solvers.files import write_whole
+from solvers.functions import FUNCTIONS
+from solvers.functions.powers import Power
 from solvers.graph import Affine, Apply, Concat, Constant, Graph, Node, Product, Select, Sum, variable, walk
 
 _OPSET, _IR_VERSION = 17, 8
@@ -88,6 +90,9 @@ class _Writer:
         if name in SPELLINGS:
             z = variable(1)  # its constants are then single values, which broadcast
             return self.write(Graph(z, SPELLINGS[name](z)), arg)
+        if isinstance(function := FUNCTIONS[name], Power):
+            top, bottom = (self._store(np.array(float(part))) for part in function.exponent.as_integer_ratio())
+            return self._emit("Pow", self._emit("Relu", arg), self._emit("Div", top, bottom))
         if name == "square":
             return self._emit("Mul", arg, arg)
         if name == "step":

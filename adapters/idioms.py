@@ -7,6 +7,7 @@ those spellings again, since one function has tighter bounds than its parts.
 from collections.abc import Callable
 from dataclasses import replace
 
+from adapters.formulas import sign
 from solvers.graph import (
     Affine,
     Apply,
@@ -46,10 +47,6 @@ SPELLINGS: dict[str, Callable[[Node], Node]] = {
     "elu": lambda z: apply("relu", z) + (apply("exp", -apply("relu", -z)) - 1.0),
     "cos": lambda z: apply("square", apply("sin", z * 0.5)) * -2.0 + 1.0,
 }
-
-
-def sign(z: Node) -> Node:
-    return apply("step", z) * 2.0 - 1.0
 
 
 _HOLE = variable(1)
@@ -108,6 +105,8 @@ def _plainer(node: Node) -> Node:
                 return affine(one.weight, one.args[0], other.values)
     if _applies(node, "square") and _applies(node.args[0], "sqrt") and _is_sum_of_squares(node.args[0].args[0]):
         return node.args[0].args[0]  # a squared norm, whose root has no gradient at zero
+    if _applies(node, "sqrt") and _applies(node.args[0], "square"):
+        return apply("abs", node.args[0].args[0])
     return node
 
 

@@ -1,5 +1,7 @@
 """A graph evaluated in Arb ball arithmetic, as the reference for the engine's bounds."""
 
+from fractions import Fraction
+
 from flint import arb, ctx
 
 from solvers.graph import Affine, Apply, Concat, Constant, Product, Select, Sum, walk
@@ -29,6 +31,13 @@ FUNCTIONS = {
 }
 
 
+def reference(name):
+    if not name.startswith("power "):
+        return FUNCTIONS[name]
+    top, bottom = Fraction(name.removeprefix("power ")).as_integer_ratio()
+    return lambda z: z ** (arb(top) / bottom) if z > 0 else arb(0)
+
+
 def exact(output, point):
     values = {}
     for node in walk([output]):
@@ -44,7 +53,7 @@ def exact(output, point):
             case Product():
                 values[node] = [a * b for a, b in zip(*args, strict=True)]
             case Apply():
-                values[node] = [FUNCTIONS[node.function.name](z) for z in args[0]]
+                values[node] = [reference(node.function.name)(z) for z in args[0]]
             case Select():
                 values[node] = [args[0][i] for i in node.indices]
             case Concat():

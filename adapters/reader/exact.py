@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
+from solvers.functions.powers import Power
 from solvers.graph import Apply, Constant, Node, Product, Select, Sum, constant, walk
 
 _LARGEST_FOLD = 64  # enough for shapes and scalar factors
@@ -61,6 +62,8 @@ def _step(node: Node, args: list[list[Fraction]]) -> list[Fraction | None]:
             return [args[0][index] for index in node.indices]
         case Apply() if node.function.name in _RATIONAL:
             return [_RATIONAL[node.function.name](z) for z in args[0]]
+        case Apply() if isinstance(node.function, Power):
+            return [max(z, Fraction(0)) if z <= 0 or z == 1 else None for z in args[0]]
         case Apply() if node.function.name in _AT_ZERO:
             return [None if z else Fraction(_AT_ZERO[node.function.name]) for z in args[0]]
     return []

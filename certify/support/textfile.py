@@ -88,6 +88,10 @@ def _syntax_fault(text: str, message: str) -> str:
     remedy = "Write `key = value`, with names and expressions in quotes and numbers like 0.5."
     if "overwrite" in message or "twice" in message:
         remedy = "Give each key and each table once."
+    elif "\\" in line.partition("#")[0]:
+        remedy = (
+            "A backslash in double quotes starts an escape. Write a path with forward slashes, or in single quotes."
+        )
     elif re.search("[“”„‘’]", line):
         remedy = 'Replace the curly quotes with straight ones (").'
     elif odd := re.search("[\u00a0\u200b\u202f\u3000\ufeff−–]", line):

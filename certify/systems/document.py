@@ -39,7 +39,7 @@ class Document:
         names = (*self.states, *self.inputs, *free)
         self.source = variable(len(names))
         self.variables = {name: self.source[index] for index, name in enumerate(names)}
-        self.scope = Scope()
+        self.scope = Scope([*names, *self.table("models"), *self.table("parameters"), *self.table("define")])
         for key, declared in (("states", self.states), ("inputs", self.inputs)):
             for name in declared:
                 self.scope.declare(name, self.variables[name], f"{origin}: {key}")

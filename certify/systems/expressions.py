@@ -1,39 +1,45 @@
 """The expression parser. Expressions are never executed.
 
 sum     = product {("+" | "-") product}
-product = signed {("*" | "/") signed}
-signed  = ("+" | "-") signed | atom [("^" | "**") signed]
-atom    = number | name | function "(" sum {"," sum} ")" | model "(" sum {"," sum} ")" ["[" digits "]"] | "(" sum ")"
+product = signed {("*" | "/" | "%") signed}
+signed  = ("+" | "-" | "√") signed | atom [superscript | ("^" | "**") signed]
+atom    = number | name | function [superscript] call | model call ["[" digits "]"] | "(" sum ")"
+call    = "(" sum {"," sum} ")"
 """
 
 import math
 import re
 import sys
-import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import NoReturn
 
 from certify.support.textfile import shorten, suggest
-from certify.systems.terms import UNARY, VARIADIC, Terms
+from certify.systems.functions import ABSENT, ARGUMENTS, SPELLINGS
+from certify.systems.terms import Terms
+from certify.systems.tokens import LIBRARY, NUMBER, SUPERSCRIPT, SYMBOL, canonical, exponent_of, tokens
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator
 from solvers.graph import Graph, Input, Node, walk
 
 MAX_DEPTH = 100
 MAX_TOKENS = 100_000  # in all the expressions of one file
-_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_SYMBOL = re.compile(r"\*\*|[-+*/^(),\[\]]")
-_TOKEN = re.compile(rf"{_NUMBER.pattern}|{_SYMBOL.pattern}|[^-+*/^(),\[\]\s]+")
 _END = ""
+_CONSTANTS = {"pi": math.pi, "π": math.pi}
+# A file may use one of these both as a name and as the function.
+_NEVER_HIDDEN = ("sin", "cos", "tan", "tanh", "atan", "exp", "log", "sqrt", "abs", "min", "max")
+_COUNTS = {1: "one", 2: "two", 3: "three"}
+_INSTEAD = {"|": "Write abs(x) for |x|.", "@": "Write the product out, or give the matrices A and B."}
 
 
 class Scope:
     """The names that expressions may use, and the terms made of them so far."""
 
-    def __init__(self) -> None:
+    def __init__(self, coming: Iterable[str] = ()) -> None:
+        """A name in `coming` will be declared, and so hides a built-in one from the start."""
         self.terms = Terms()
-        self.names: dict[str, Node] = {"pi": self.terms.number(math.pi)}
+        self.coming = {canonical(name) for name in coming}
+        self.names: dict[str, Node] = {}
         self.models: dict[str, Callable[[int], Graph]] = {}  # each gives its graph, for that many arguments
         self._tokens_left = MAX_TOKENS
 
@@ -48,20 +54,19 @@ class Scope:
             raise InputError(
                 f"{where}: {shorten(name)!r} cannot be a name. Use letters, digits and _, with no digit first."
             )
-        if _canonical(name) in self.names or _canonical(name) in self.models:
-            owner = "built in" if name == "pi" else "already in use"
-            raise InputError(f"{where}: the name {name!r} is {owner}. Remove or rename this one.")
-        return _canonical(name)
+        if canonical(name) in self.names or canonical(name) in self.models:
+            raise InputError(f"{where}: the name {name!r} is already in use. Remove or rename this one.")
+        return canonical(name)
 
     def parse(self, text: str, where: str) -> Node:
-        tokens = _TOKEN.findall(_canonical(text))
-        self._tokens_left -= len(tokens)
+        found = tokens(text, self.coming)
+        self._tokens_left -= len(found)
         if self._tokens_left < 0:
             raise InputError(
                 f"{where}: the expressions hold more than {MAX_TOKENS:,} names, numbers and symbols, which is the "
                 "limit. Name repeated parts under [define]."
             )
-        return _Parser(self, tokens, f"{where} = {shorten(text)!r}").whole()
+        return _Parser(self, found, f"{where} = {shorten(text)!r}").whole()
 
     def value(self, node: Node) -> float | None:
         """A constant term as a float, which may be NaN or infinite. None if the term is not constant."""
@@ -79,11 +84,6 @@ def constant_value(text: str, where: str = "the number") -> float:
     if value is None or not math.isfinite(value):
         raise InputError(f"{where} = {shorten(text)!r} is not a finite float. Give a finite number.")
     return value
-
-
-def _canonical(text: str) -> str:
-    """Editors differ in whether é is one character or two."""
-    return unicodedata.normalize("NFC", text)
 
 
 class _Parser:
@@ -105,19 +105,21 @@ class _Parser:
 
     def _product(self) -> Node:
         node = self._signed()
-        while symbol := self._take("*", "/"):
-            node = self._make(symbol, node, self._signed())
+        while symbol := self._take("*", "/", "%"):
+            node = self._make("mod" if symbol == "%" else symbol, node, self._signed())
         return node
 
     def _signed(self) -> Node:
         if self._depth > MAX_DEPTH:
             self._fail(f"nested more than {MAX_DEPTH} deep, which is the limit. Name inner parts under [define].")
         self._depth += 1
-        if sign := self._take("+", "-"):
-            node = self._signed() if sign == "+" else self._make("negate", self._signed())
+        if sign := self._take("+", "-", "√"):
+            node = self._signed() if sign == "+" else self._make("negate" if sign == "-" else "sqrt", self._signed())
         else:
             node = self._atom()
-            if self._take("^", "**"):
+            if exponent := self._superscript():
+                node = self._make("^", node, exponent)
+            elif self._take("^", "**"):
                 node = self._make("^", node, self._signed())
         self._depth -= 1
         return node
@@ -128,33 +130,63 @@ class _Parser:
             self._expect(")")
             return node
         token = self._ahead.pop()
-        if token == _END or _SYMBOL.fullmatch(token):
+        if token == _END or SYMBOL.fullmatch(token):
             self._fail(f"a number or a name is missing {f'before {token!r}' if token else 'at the end'}. Add it.")
-        if _NUMBER.fullmatch(token):
+        if NUMBER.fullmatch(token):
             if math.isinf(float(token)):
                 self._fail(f"{shorten(token)} is too large for a float. Rescale it.")
             return self._scope.terms.number(float(token))
-        self._require_name(token)
+        self._require_name(LIBRARY.sub("", token))
+        if self._ahead[-2:-1] == ["("] and "⁻" not in self._ahead[-1] and (exponent := self._superscript()):
+            self._take("(")
+            return self._make("^", self._call(token), exponent)  # sin²(x)
         return self._call(token) if self._take("(") else self._variable(token)
 
-    def _variable(self, name: str) -> Node:
-        if name in self._scope.names:
-            return self._scope.names[name]
-        if name in UNARY + VARIADIC or name in self._scope.models:
-            self._fail(f"{name} is a function. Write {name}(...).")
-        self._fail(f"unknown name {shorten(name)!r}. {suggest(name, self._scope.names)}")
+    def _superscript(self) -> Node | None:
+        if not SUPERSCRIPT.fullmatch(self._ahead[-1]) or len(self._ahead[-1]) > 9:
+            return None
+        return self._scope.terms.number(exponent_of(self._ahead.pop()))
 
-    def _call(self, name: str) -> Node:
-        if name in self._scope.models:
-            return self._model(name, self._arguments())
-        if name not in UNARY + VARIADIC:
-            remedy = f"To multiply, write {name}*(...)." if name in self._scope.names else None
-            known = [*UNARY, *VARIADIC, *self._scope.models]
-            self._fail(f"unknown function {shorten(name)!r}. {remedy or suggest(name, known)}")
+    def _variable(self, name: str) -> Node:
+        scope, bare = self._scope, LIBRARY.sub("", name)
+        if name in scope.names:
+            return scope.names[name]
+        if name in scope.coming and name not in scope.models:
+            self._fail(f"unknown name {shorten(name)!r} at this point. Declare it above its first use.")
+        if name in scope.models or SPELLINGS.get(bare, bare) in ARGUMENTS:
+            self._fail(f"{name} is a function. Write {name}(...).")
+        if bare in _CONSTANTS:
+            return scope.terms.number(_CONSTANTS[bare])
+        if bare == "e" and bare != name:
+            return self._make("exp", scope.terms.number(1.0))
+        remedy = "For the exponential, write exp(...)." if name == "e" else suggest(name, [*scope.names, "pi"])
+        self._fail(f"unknown name {shorten(name)!r}. {remedy}")
+
+    def _call(self, written: str) -> Node:
+        if written in self._scope.models:
+            return self._model(written, self._arguments())
+        name = self._function(written)
         args = self._arguments()
-        if (name in UNARY) != (len(args) == 1):
-            self._fail(f"{name} takes {'one argument' if name in UNARY else 'two or more arguments'}, not {len(args)}.")
-        return self._make(name, args[0]) if name in UNARY else reduce(partial(self._make, name), args)
+        fewest, most = ARGUMENTS[name]
+        if not fewest <= len(args) <= (most or len(args)):
+            wanted = _COUNTS[fewest] + ("" if most == fewest else f" to {_COUNTS[most]}" if most else " or more")
+            self._fail(f"{written} takes {wanted} argument{'s' * (most != 1)}, not {len(args)}.")
+        return reduce(partial(self._make, name), args) if name in ("min", "max") else self._make(name, *args)
+
+    def _function(self, written: str) -> str:
+        """The function's own name."""
+        bare = LIBRARY.sub("", written)
+        if written in ("np.sinc", "numpy.sinc", "jnp.sinc", "torch.sinc"):
+            return "normalised_sinc"
+        if written != bare and bare in ("min", "max") and not written.startswith("torch"):
+            self._fail(f"{written} reduces an array along an axis. Write {bare}(a, b).")
+        name = SPELLINGS.get(bare, bare)
+        if written in self._scope.coming and written not in _NEVER_HIDDEN:
+            self._fail(f"{written} is declared in this file, so it is no function. To multiply, write {written}*(...).")
+        if name not in ARGUMENTS:
+            remedy = ABSENT.get(bare) or suggest(bare, [*ARGUMENTS, *self._scope.models])
+            self._fail(f"unknown function {shorten(written)!r}. {remedy}")
+        return name
 
     def _model(self, name: str, args: list[Node]) -> Node:
         graph = self._scope.models[name](len(args))
@@ -189,14 +221,15 @@ class _Parser:
             self._fail(f"unexpected {token!r}. Group with ( and ), and call each state by its own name.")
         if token == ",":
             self._fail("unexpected ','. Write decimals with a point, as in 0.5.")
-        if token != "(" and not _NUMBER.fullmatch(token):
-            self._require_name(token)
+        if token not in ("(", "√") and not NUMBER.fullmatch(token):
+            self._require_name(LIBRARY.sub("", token))
         self._fail(f"an operator is missing before {shorten(token)!r}. To multiply, write *.")
 
     def _require_name(self, token: str) -> None:
         if not token.isidentifier():
             odd = next((letter for letter in token if not f"_{letter}".isidentifier()), token[0])
-            self._fail(f"unexpected character {odd!r} (U+{ord(odd):04X}). The operators are + - * / ^ and **.")
+            remedy = _INSTEAD.get(odd, "The operators are + - * / % ^ and **.")
+            self._fail(f"unexpected character {odd!r} (U+{ord(odd):04X}). {remedy}")
 
     def _fail(self, message: str) -> NoReturn:
         raise InputError(f"{self._where}: {message}")

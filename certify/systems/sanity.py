@@ -10,6 +10,8 @@ from solvers.evaluate import evaluate
 from solvers.graph import Array
 
 _AT_REST = 1e-7  # of a rate's typical size: above rounding, and below a mistyped digit
+_NEAR = 0.1  # of the domain's width: a point further off is another equilibrium, not a correction
+_NEWTON_STEPS = 20
 _CLEARLY_POSITIVE = 1e-9  # of the largest eigenvalue; their rounding errors are about size * 1e-16 of it
 
 
@@ -33,20 +35,64 @@ def equilibrium_warnings(system: System) -> Iterator[str]:
     low, high = system.domain.low, system.domain.high
     spread = np.modf(np.outer(np.arange(1, 33), np.sqrt(np.arange(len(low)) + 1.3)))[0]
     states = np.vstack([system.state_at_rest, low + spread * (high - low)])
-    rates = evaluate(system.dynamics, np.hstack([states, np.tile(system.input_at_rest, (len(states), 1))]))
-    if system.discrete:
-        rates = rates - states
+    rates = _motion(system, np.hstack([states, np.tile(system.input_at_rest, (len(states), 1))]))
     typical = np.median(np.abs(np.nan_to_num(rates[1:], posinf=0.0, neginf=0.0)), axis=0)
+    tolerance, table = _AT_REST * typical + 1e-12, "next" if system.discrete else "dynamics"
     moving = [
         f"{name} moves by {rate:.3g} in one step" if system.discrete else f"d({name})/dt = {rate:.3g}"
-        for name, rate, size in zip(system.states, rates[0], typical, strict=True)
-        if not abs(rate) <= _AT_REST * size + 1e-12
+        for name, rate, allowed in zip(system.states, rates[0], tolerance, strict=True)
+        if abs(rate) > allowed
     ]
-    if moving:
-        table = "next" if system.discrete else "dynamics"
-        yield f"the stated equilibrium is not one: {', '.join(moving)} there. Check [equilibrium] and [{table}]."
+    if undefined := [name for name, rate in zip(system.states, rates[0], strict=True) if not np.isfinite(rate)]:
+        yield (
+            f"[{table}] {', '.join(undefined)} is undefined at the equilibrium, so nothing can be proved. Look for a "
+            "division by zero; write sin(x)/x as sinc(x), and (1 - cos(x))/x as sin(x/2)*sinc(x/2)."
+        )
+    elif moving:
+        corrected = _corrected(system, tolerance)
+        remedy = f"The plant rests at {corrected}: put that under [equilibrium], or check" if corrected else None
+        remedy = f"{remedy or 'Check [equilibrium] and'} [{table}]."
+        yield f"the stated equilibrium is not one: {', '.join(moving)} there. {remedy}"
     for name, lowest, value, highest in zip(
         system.inputs, system.limits.low, system.input_at_rest, system.limits.high, strict=True
     ):
         if not lowest <= value <= highest:
             yield f"the equilibrium needs {name} = {value:g}, outside its limits. Check [equilibrium] and [limits]."
+
+
+def _motion(system: System, points: Array) -> Array:
+    """Zero at an equilibrium. Each point holds the states, then the inputs."""
+    values = evaluate(system.dynamics, points)
+    return values - points[:, : len(system.states)] if system.discrete else values
+
+
+def _corrected(system: System, tolerance: Array) -> str | None:
+    """The changes that make a nearby equilibrium. Values with more digits were more likely rounded, so move first."""
+    stated, count = np.concatenate([system.state_at_rest, system.input_at_rest]), len(system.states)
+    width = system.domain.high - system.domain.low
+    scale = np.concatenate([width, np.where(stated[count:], np.abs(stated[count:]), 1.0)])
+    digits = [len(f"{abs(value):.5e}".partition("e")[0].replace(".", "").rstrip("0")) for value in stated]
+    rank = 2 * np.array(digits) + (np.arange(len(stated)) >= count)
+    for least in np.unique(rank)[::-1]:
+        point = _newton(system, stated, np.diag(scale)[rank >= least], tolerance)
+        point = np.where(np.abs(point - stated) < 1e-13 * scale, stated, point)
+        resting = (np.abs(_motion(system, point[None])[0]) <= tolerance / 100).all()
+        if resting and (np.abs(point - stated)[:count] <= _NEAR * width).all():
+            changes = zip((*system.states, *system.inputs), point, stated, strict=True)
+            return ", ".join(f"{name} = {new:.12g}" for name, new, old in changes if new != old)
+    return None
+
+
+def _newton(system: System, point: Array, directions: Array, tolerance: Array) -> Array:
+    nudges = 1e-6 * directions
+    for _ in range(_NEWTON_STEPS):
+        with np.errstate(all="ignore"):
+            values = _motion(system, np.vstack([point, point + nudges, point - nudges])) / tolerance
+        if not np.isfinite(values).all():
+            break
+        ahead, behind = np.split(values[1:], 2)
+        move = np.linalg.lstsq((ahead - behind).T / 2, values[0], rcond=1e-9)[0]
+        point = point - move @ nudges
+        if np.abs(move).max() < 1e-8:
+            break
+    return point

@@ -1,15 +1,15 @@
 """Scalar terms of a system file, as graph nodes. Equal terms are one node, and nothing is folded in floats."""
 
+import math
 import operator
 from collections.abc import Callable, Hashable
 from fractions import Fraction
-from functools import partial
 from typing import Any
 
-from solvers.graph import Graph, Node, apply, concat, constant, maximum, minimum, power
+from adapters.formulas import real_power
+from certify.systems.functions import SEVERAL, UNARY
+from solvers.graph import Graph, Node, apply, concat, constant
 
-UNARY = ("sin", "cos", "tan", "tanh", "atan", "exp", "log", "sqrt", "abs")
-VARIADIC = ("min", "max")
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -17,11 +17,13 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "/": operator.truediv,
     "negate": operator.neg,
 }
-_OPERATIONS: dict[str, Callable[..., Node]] = {
-    **_ARITHMETIC,
-    **{name: partial(apply, name) for name in UNARY if name != "tan"},
-    "min": minimum,
-    "max": maximum,
+_OPERATIONS: dict[str, Callable[..., Node]] = {**_ARITHMETIC, **UNARY, **SEVERAL}
+# Of a known number these have one value, where a step would stand for both sides.
+_WHOLE: dict[str, Callable[[Fraction], int]] = {
+    "sign": lambda z: (z > 0) - (z < 0),
+    "floor": math.floor,
+    "ceil": math.ceil,
+    "trunc": math.trunc,
 }
 _MAX_BITS = 4096  # of a rational worth tracking; without a limit, 9^9^9^9 would never end
 
@@ -63,11 +65,18 @@ class Terms:
                 return top * self.make("reciprocal", bottom)
             case "reciprocal", (bottom,):
                 return apply("reciprocal", bottom)
+            case "pow", _:
+                return self.make("^", *args)
+            case "sqrt", (square,):
+                return self.make("^", square, self.number(0.5))
             case "^", (base, exponent):
-                value = self.rational.get(exponent)
-                if value is not None and abs(value) < 1e300 and value == float(value):
-                    return power(base, float(value))
-                return self.make("exp", self.make("*", self.make("log", base), exponent))
+                raised = real_power(base, self.rational[exponent]) if exponent in self.rational else None
+                return raised or self.make("exp", self.make("*", self.make("log", base), exponent))
+            case "mod" | "fmod", (top, bottom):
+                turns = self.make("floor" if operation == "mod" else "trunc", self.make("/", top, bottom))
+                return self.make("-", top, self.make("*", turns, bottom))
+            case _, (z,) if operation in _WHOLE and z in self.rational and abs(self.rational[z]) < 2**53:
+                return self.number(float(_WHOLE[operation](self.rational[z])))
         return _OPERATIONS[operation](*args)
 
     def _exact(self, operation: str, args: tuple[Node, ...]) -> Fraction | None:

@@ -15,6 +15,7 @@ from auto_LiRPA import BoundedModule, BoundedTensor, PerturbationLpNorm
 from solvers.claim import Claim
 from solvers.differentiate import dependants
 from solvers.evaluate import Evaluator
+from solvers.functions.powers import Power
 from solvers.graph import Affine, Apply, Array, Concat, Node, Product, Select, Sum, concat, walk
 
 Interval = tuple[Array, Array]
@@ -130,7 +131,7 @@ class Crown:
     def __init__(self, claim: Claim) -> None:
         torch.set_default_dtype(torch.float64)
         self._claim = claim
-        cuts = [node for node in walk(claim.nodes()) if isinstance(node, Apply) and node.function.name in _CUT]
+        cuts = [node for node in walk(claim.nodes()) if isinstance(node, Apply) and _is_cut(node)]
         sources: list[Node] = [claim.input]
         self._stages: list[tuple[list[Apply], _Stage]] = []
         while cuts:
@@ -165,6 +166,10 @@ def bound(key: str, claim: Claim, boxes: Interval, jobs: int) -> Interval:
         _latest[key] = Crown(claim)
     torch.set_num_threads(jobs)
     return _latest[key].bound(*boxes)
+
+
+def _is_cut(node: Apply) -> bool:
+    return node.function.name in _CUT or isinstance(node.function, Power)
 
 
 def _image(cut: Apply, low: Array, high: Array) -> Interval:

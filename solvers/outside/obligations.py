@@ -9,10 +9,13 @@ Solvers drop the points at which a term is undefined, so those points get querie
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from solvers.claim import Box, Budget, Claim, Inequality
+from solvers.functions import FUNCTIONS
+from solvers.functions.powers import Power
 from solvers.graph import Affine, Apply, Concat, Constant, Input, Node, Product, Select, Sum, walk
 from solvers.outside import NoAnswerError
 from solvers.outside.children import check_time
@@ -65,6 +68,14 @@ def _bell(table: Table, z: int) -> int:
 def _elu(table: Table, z: int) -> int:
     below = table.scale(-1.0, table.call("relu", table.scale(-1.0, z)))
     return table.add(table.call("relu", z), table.call("exp", below), table.number(-1.0))
+
+
+def _half_power(table: Table, z: int, function: Power) -> int:
+    """max(z, 0)ᵏ √max(z, 0). No solver has other fractional powers at zero."""
+    if function.exponent.denominator != 2:
+        raise NoAnswerError(f"it cannot raise zero to the power {float(function.exponent):g}, which this claim may do")
+    base = table.call("relu", z)
+    return reduce(table.times, [base] * int(function.exponent), table.call("sqrt", base))
 
 
 # Identities of the reals, for the functions that solvers lack.
@@ -141,6 +152,8 @@ class _Translation:
             at_zero = f"s{len(self.ranges)}"
             self.ranges[at_zero] = (0.0, 1.0)
             return self.table.call("step", z, self.table.variable(at_zero))
+        if isinstance(function := FUNCTIONS[name], Power):
+            return _half_power(self.table, z, function)
         return _REWRITTEN[name](self.table, z) if name in _REWRITTEN else self.table.call(name, z)
 
     def _plainly_defined(self, index: int) -> bool:

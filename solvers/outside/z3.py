@@ -17,7 +17,8 @@ class Z3(PythonSolver):
         super().__init__("z3", bindings.z3_version, _INSTALL)
 
     def decide(self, claim: Claim, budget: Budget) -> Answer:
-        if beyond := {name.removesuffix("_slope") for name in function_names(claim) - _ALGEBRAIC}:
+        names = {name for name in function_names(claim) - _ALGEBRAIC if not name.endswith("/2")}  # halves are roots
+        if beyond := {name.removesuffix("_slope") for name in names}:
             uses = ", ".join(sorted(beyond))
             return Answer("unknown", reason=f"it takes polynomial and piecewise-linear claims, and this uses {uses}")
         procedure = smt.Procedure(

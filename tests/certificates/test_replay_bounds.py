@@ -35,7 +35,7 @@ def near(value):
     return arb(value, 1e-11 * (1 + abs(value)))
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", [*FUNCTIONS, "power 1/3", "power 161/100"])
 def test_each_function_is_enclosed(name):
     random = np.random.default_rng(1)
     for _ in range(60):

@@ -22,6 +22,7 @@ from solvers.taylor.shallow import replace_shallow
 from solvers.witness import enclose
 
 ACTIVATIONS = ["tanh", "sigmoid", "softplus", "relu", "abs", "elu", "sin", "erf", "atan", "square"]
+POWERS = ["power 1/1000", "power 1/3", "power 3/2", "power 161/100", "power 201/2"]
 
 
 def boxes(random, count, n, scales=(-9, 2)):
@@ -97,14 +98,14 @@ def test_every_function_has_a_reference():
 
 
 @pytest.mark.parametrize("order", [0, 2, 3])
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", [*FUNCTIONS, *POWERS])
 def test_function(name, order):
     x = variable(2)
     argument = concat([x[0], x[0] * x[1] + apply("abs", x[1])])
     assert_encloses(apply(name, argument), x, *boxes(np.random.default_rng(1), 80, 2), order)
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("name", [*FUNCTIONS, *POWERS])
 def test_function_at_extreme_points(name):
     sizes = np.array([0, 5e-324, 1e-300, 1e-160, 1e-17, 1, 19, 37, 174, 176, 351, 708, 711, 1e6, 1e22, 1e160, 1e300])
     points, x = np.concatenate([sizes, -sizes])[:, None], variable(1)

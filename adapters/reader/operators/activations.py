@@ -2,15 +2,12 @@
 
 from collections.abc import Callable
 
+from adapters import formulas
 from adapters.reader.operators.call import Call, Unsupported, rule
 from adapters.reader.tensor import Value
 from solvers.graph import Node, apply, constant, maximum, minimum, power
 
 _DIRECT = ("Tanh", "Sigmoid", "Softplus", "Relu", "Sin", "Cos", "Exp", "Log", "Sqrt", "Reciprocal", "Atan", "Erf")
-
-
-def _arcsine(z: Node) -> Node:
-    return apply("atan", z / (apply("sqrt", 1.0 - z * z) + 1.0)) * 2.0
 
 
 def _hard_sigmoid(line: Node) -> Node:
@@ -19,13 +16,7 @@ def _hard_sigmoid(line: Node) -> Node:
 
 _COMPOSED: dict[str, Callable[[Node], Node]] = {
     "Tan": lambda z: apply("sin", z) / apply("cos", z),
-    "Sinh": lambda z: (apply("exp", z) - apply("exp", -z)) * 0.5,
-    "Cosh": lambda z: (apply("exp", z) + apply("exp", -z)) * 0.5,
-    "Asin": _arcsine,
-    "Acos": lambda z: apply("atan", constant(1.0)) * 2.0 - _arcsine(z),
-    "Asinh": lambda z: apply("log", z + apply("sqrt", z * z + 1.0)),
-    "Acosh": lambda z: apply("log", z + apply("sqrt", z * z - 1.0)),
-    "Atanh": lambda z: apply("log", (1.0 + z) / (1.0 - z)) * 0.5,
+    **{name.capitalize(): formula for name, formula in formulas.COMPOSED.items()},
     "Softsign": lambda z: z / (apply("abs", z) + 1.0),
     "Mish": lambda z: z * apply("tanh", apply("softplus", z)),
     "HardSwish": lambda z: z * _hard_sigmoid(z / 6.0 + 0.5),

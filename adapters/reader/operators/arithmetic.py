@@ -2,12 +2,15 @@
 
 import operator
 from collections.abc import Callable
+from fractions import Fraction
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from adapters import limits
+from adapters.formulas import real_power
+from adapters.reader.exact import exact_values
 from adapters.reader.files import FLOATS, LAYOUTS
 from adapters.reader.operators.call import Call, Unsupported, known, rule
 from adapters.reader.tensor import Tensor, Value
@@ -104,15 +107,20 @@ def _power(call: Call) -> Value:
 
 
 def _raised(base: Node, exponent: Node) -> Node:
-    if not isinstance(exponent, Constant):
-        return graph.apply("exp", graph.apply("log", base) * exponent)
-    if not np.isfinite(exponent.values).all():
+    if isinstance(exponent, Constant) and not np.isfinite(exponent.values).all():
         raise Unsupported("its exponent is infinite")
-    distinct, which = np.unique(exponent.values, return_inverse=True)
-    limits.at_most(len(distinct), 1024, "different exponents in one power")
-    groups = [np.flatnonzero(which == index) for index in range(len(distinct))]
-    parts = [graph.power(base[group], float(value)) for group, value in zip(groups, distinct, strict=True)]
-    return graph.select(graph.concat(parts), np.argsort(np.concatenate(groups)))
+    exponents = exact_values(exponent)
+    if exponents is None:
+        return graph.apply("exp", graph.apply("log", base) * exponent)
+    groups: dict[Fraction, list[int]] = {}
+    for index, value in enumerate(exponents):
+        groups.setdefault(value, []).append(index)
+    limits.at_most(len(groups), 1024, "different exponents in one power")
+    parts = [
+        real_power(base[group], value) or graph.apply("exp", graph.apply("log", base[group]) * exponent[group])
+        for value, group in groups.items()
+    ]
+    return graph.select(graph.concat(parts), np.argsort(np.concatenate(list(groups.values()))))
 
 
 @rule("Mod")

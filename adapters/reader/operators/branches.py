@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from adapters.idioms import sign
+from adapters.formulas import sign
 from adapters.reader.exact import exact_values
 from adapters.reader.operators.arithmetic import computed
 from adapters.reader.operators.call import Call, Unsupported, known, rule

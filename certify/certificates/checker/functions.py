@@ -1,6 +1,7 @@
 """The elementwise functions, in Arb: for each, its range on an interval and a polynomial with an error bound."""
 
 from collections.abc import Callable
+from fractions import Fraction
 from math import factorial
 from typing import Any
 
@@ -56,12 +57,20 @@ _LIKE_TANH = {
 }
 
 
+def _sides(name: str) -> tuple[Callable[[Any], Any], Callable[[Any], Any]] | None:
+    """What a function with a kink is below zero, and above. "power p" is max(z, 0)ᵖ, for a rational p > 0."""
+    if not name.startswith("power "):
+        return _KINKED.get(name)
+    top, bottom = Fraction(name.removeprefix("power ")).as_integer_ratio()
+    return lambda z: z * 0, lambda z: z if isinstance(z, arb) and z.is_zero() else (z.log() * top / bottom).exp()
+
+
 def extent(name: str, low: arb, high: arb) -> tuple[arb, arb]:
     """Exact bounds on f over [low, high]. All but sin and cos are monotone on each side of zero."""
     if name in ("sin", "cos"):
         values = [_SMOOTH[name](low.union(high))]
     else:
-        left, right = _KINKED.get(name) or (_SMOOTH[name], _SMOOTH[name])
+        left, right = _sides(name) or (_SMOOTH[name], _SMOOTH[name])
         values = [left(z) if z < 0 else right(z) for z in (low, high)]
         if low <= 0 <= high:
             values += [left(arb(0)), right(arb(0))]
@@ -73,9 +82,10 @@ def extent(name: str, low: arb, high: arb) -> tuple[arb, arb]:
 def expansion(name: str, centre: arb, low: arb, high: arb, order: int) -> tuple[list[arb], arb]:
     """Terms and an error, with |f(z) - Σ terms[k] (z - centre)ᵏ| ≤ error on [low, high]. NaN if there are none."""
     low, high = min(low, centre), max(high, centre)
-    if name in _KINKED and low <= 0 <= high:
+    sides = _sides(name)
+    if sides and low <= 0 <= high:
         return _across_kink(name, centre, low, high)
-    f = _KINKED[name][high > 0] if name in _KINKED else _SMOOTH[name]
+    f = sides[high > 0] if sides else _SMOOTH[name]
     if name in _LIKE_TANH:
         a, s, m = _LIKE_TANH[name]
         k = order + 1
@@ -108,7 +118,7 @@ def _across_kink(name: str, centre: arb, low: arb, high: arb) -> tuple[list[arb]
     if name == "elu":  # its second derivative lies in [0, 1]
         reach = max((high - centre).upper(), (centre - low).upper())
         return _series(_KINKED[name][centre > 0], centre, 1), reach * reach / 2
-    if name == "step" or not low < high:
+    if name not in ("relu", "abs") or not low < high:
         return [arb(0)], arb.nan()
     # For any slope, f(z) - slope z is linear on each side of zero, so its extremes are at the ends or at zero.
     left, right = _KINKED[name]
