@@ -1,5 +1,6 @@
 """Comparing a graph with the runtime of the model that it was read from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +31,9 @@ class Reference:
     own_type: bool  # false if the run had to use a narrower type than the model's
 
 
-def compare(graph: Graph, points: Array, reference: Reference) -> tuple[float, list[str]]:
+def compare(
+    graph: Graph, points: Array, reference: Reference, check_time: Callable[[], None]
+) -> tuple[float, list[str]]:
     """The largest difference, and warnings. A difference that rounding does not explain is an error."""
     ours, theirs = evaluate(graph, points), reference.values
     both = np.isfinite(ours) & np.isfinite(theirs)
@@ -45,7 +48,7 @@ def compare(graph: Graph, points: Array, reference: Reference) -> tuple[float, l
         finite = np.where(both, ours, 0.0)
         unexplained = gaps > _NEGLIGIBLE * np.abs(finite).max(axis=0)
         if unexplained.any():
-            unexplained &= gaps > _ROUNDINGS * _rounding_noise(graph, points, reference.float_type)
+            unexplained &= gaps > _ROUNDINGS * _rounding_noise(graph, points, reference.float_type, check_time)
         spread = np.where(both, ours, -np.inf).max(axis=0) - np.where(both, ours, np.inf).min(axis=0)
     if unexplained.any():
         row, column = np.unravel_index(np.argmax(gaps * unexplained), gaps.shape)
@@ -63,7 +66,7 @@ def compare(graph: Graph, points: Array, reference: Reference) -> tuple[float, l
     return float(gaps.max()), warnings
 
 
-def _rounding_noise(graph: Graph, points: Array, kind: FloatType) -> Array:
+def _rounding_noise(graph: Graph, points: Array, kind: FloatType, check_time: Callable[[], None]) -> Array:
     """How far the values move when every operation is given a random error the size of its rounding.
 
     A worst-case bound would grow with each layer until it excused anything. After an overflow the result is NaN.
@@ -75,6 +78,7 @@ def _rounding_noise(graph: Graph, points: Array, kind: FloatType) -> Array:
         trials = np.broadcast_to(rows, (_TRIALS + 1, *rows.shape))
         values: dict[Node, Array] = {}
         for node in order:
+            check_time()
             value, size = _with_size(node, [values[arg] for arg in node.args], trials)
             error = np.where(size * kind.smallest > 1, np.nan, size * 2 * kind.roundoff + kind.smallest)
             values[node] = value + error * random.uniform(-1, 1, value.shape)

@@ -4,26 +4,48 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
+from adapters.continuity import without_steps
 from adapters.model import Model
 from adapters.proto import pb
 from adapters.reader import read_onnx
 from adapters.reader.files import read_file
 from adapters.reader.translation import is_finite
 from adapters.request import Request
-from solvers.claim import Box
+from solvers.claim import Box, Budget
 from solvers.errors import InputError
 from solvers.graph import Graph
 
 
-def load(source: object, output: str | None = None, *, inputs: int | None = None, domain: Box | None = None) -> Model:
+def load(
+    source: object,
+    output: str | None = None,
+    *,
+    inputs: int | None = None,
+    domain: Box | None = None,
+    budget: Budget | None = None,
+    continuous: bool = False,
+) -> Model:
     """Reads a path, an `onnx.ModelProto`, a `torch.nn.Module`, a `Graph`, or anything with `to_graph()`.
 
     `output` picks one of several outputs. `inputs` is the number of values that the model takes, for a model that
-    does not say. `domain` is where the graph is compared with the model's own runtime.
+    does not say. `domain` is where the graph is compared with the model's own runtime. Once `budget` is spent, reading
+    raises TimeoutError. `continuous` is for a value function: branches that meet are then read with no step.
     """
-    request = Request(output, inputs, domain)
+    request = Request(output, inputs, domain, budget)
+    model = _read(source, request)
+    if not continuous:
+        return model
+    graph, warnings = without_steps(model.graph, request.samples(model.graph.input.size))
+    if graph is model.graph:
+        return model
+    return replace(model, graph=graph, warnings=(*model.warnings, *(f"{model.name}: {one}" for one in warnings)))
+
+
+def _read(source: object, request: Request) -> Model:
+    output = request.output
     if isinstance(source, str | os.PathLike):
         with _blaming(str(source)):
             proto, files = read_file(Path(source))

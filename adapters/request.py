@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.claim import Box
+from solvers.claim import Box, Budget
 from solvers.graph import Array
 
 _SAMPLES = 48
@@ -15,6 +15,11 @@ class Request:
     output: str | None = None
     inputs: int | None = None
     domain: Box | None = None
+    budget: Budget | None = None
+
+    def check_time(self) -> None:
+        if self.budget is not None and self.budget.spent:
+            raise TimeoutError("the time ran out while a model was being read")
 
     @property
     def size(self) -> int | None:

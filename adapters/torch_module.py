@@ -59,7 +59,8 @@ def read_module(module: torch.nn.Module, name: str, request: Request) -> Model:
     values = np.array([result[names.index(str(model.output))].cpu().double().numpy().ravel() for result in results])
     info = torch.finfo(like.dtype)
     reference = Reference("torch", values, FloatType(info.dtype, info.eps / 2, info.tiny), own_type=True)
-    deviation, _ = compare(model.graph, points, reference)  # onnxruntime's run has given the same warnings
+    # The run in onnxruntime has given the same warnings.
+    deviation, _ = compare(model.graph, points, reference, request.check_time)
     return replace(model, deviation=deviation)
 
 

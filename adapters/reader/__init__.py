@@ -17,7 +17,8 @@ def read_onnx(source: pb.ModelProto, name: str, request: Request, files: tuple[P
     model = upgraded(source)
     translation = translate(model, request)
     points = request.samples(translation.graph.input.size)
-    deviation, warnings = compare(translation.graph, points, run_onnxruntime(model, translation, points))
+    reference = run_onnxruntime(model, translation, points, request)
+    deviation, warnings = compare(translation.graph, points, reference, request.check_time)
     return Model(
         graph=translation.graph,
         name=name,

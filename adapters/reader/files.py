@@ -41,6 +41,15 @@ _OTHER_FORMATS = {
     b"\x89HDF": "an HDF5 file, such as a Keras checkpoint",
     b"\x80": "a pickle, such as a PyTorch checkpoint",
     b"MATLAB": "a MATLAB file",
+    b"\x93NUMPY": "a NumPy array",
+}
+# These have no mark of their own, so they are known by name, once the file has failed to parse.
+_OTHER_SUFFIXES = {
+    ".nnet": "in the NNet format. Convert it to ONNX, with its scaling of inputs and outputs as layers",
+    ".tflite": "a TensorFlow Lite model. Convert it to ONNX",
+    ".ort": "in onnxruntime's own format. Give the ONNX file that it was made from",
+    ".safetensors": "weights with no graph. Load them into their network, and export that to ONNX",
+    ".toml": "a TOML file. A system file goes to --system",
 }
 
 
@@ -55,6 +64,8 @@ def read_file(path: Path) -> tuple[pb.ModelProto, tuple[Path, ...]]:
     try:
         model = pb.ModelProto.FromString(data)
     except (DecodeError, UnicodeDecodeError) as error:
+        if path.suffix.lower() in _OTHER_SUFFIXES:
+            raise InputError(f"it is not an ONNX model but {_OTHER_SUFFIXES[path.suffix.lower()]}.") from error
         raise InputError("it is not an ONNX model, or is damaged or cut short. Export or copy it again.") from error
     contents = {path: data}
     for tensor in stored_tensors(model):

@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 
 from adapters.proto import pb
-from adapters.reader.files import decode, graphs_in
+from adapters.reader.files import FLOATS, decode, graphs_in
 from adapters.reader.operators import RULES, Call, Unsupported
+from adapters.reader.refusals import remedy
 from adapters.reader.tensor import Tape, Tensor, Value
 from solvers.errors import InputError
 
 STANDARD_DOMAINS = ("", "ai.onnx")
 # These have no bounds on computed values, but the shape of their result is plain, and may be all that is needed.
 _KEEP_SHAPE = {"RandomNormalLike", "RandomUniformLike", "Bernoulli", "Floor", "Ceil", "Round", "Cast", "Dropout"}
-_REMEDY = "Export the model without it, in evaluation mode, or choose an output that does not use it."
+# A computed integer is read as the real number that it equals. On integers, these operators round their result.
+_ROUND_INTEGERS = {"Div", "Mod", "Pow", "Gemm", "ReduceMean", "ReduceL2", "ReduceLogSum", "ReduceLogSumExp"}
+_COMPARISONS = {"Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Equal", "And", "Or", "Xor", "Not"}
+_TYPED_BY = {"Where": 1, "CastLike": 1, "OneHot": 2, "Gather": 0, "GatherND": 0, "certify.Assign": 0}
 
 
 def needed_nodes(
@@ -57,6 +61,7 @@ class Interpreter:
     def __init__(self, tape: Tape, opset: int) -> None:
         self._tape, self._opset = tape, opset
         self.infinite: list[str] = []  # stored tensors that hold infinities, which only a limit may
+        self._kinds: dict[str, str] = {}  # "b" or "i", for the computed tensors that hold booleans or integers
 
     def run(self, graph: pb.GraphProto, outputs: list[str], scope: MutableMapping[str, Any]) -> list[Any]:
         nodes, names = needed_nodes(graph, outputs)
@@ -86,11 +91,14 @@ class Interpreter:
         inputs = [_looked_up(scope, name) if name else None for name in node.input]
         try:
             attributes = {attribute.name: self._attribute(attribute, node) for attribute in node.attribute}
-            call = Call(operator, inputs, attributes, self._opset, len(node.output), self._tape)
+            kinds = tuple(self._kinds.get(name, "") for name in node.input)
+            call = Call(operator, inputs, attributes, self._opset, len(node.output), self._tape, kinds)
+            if operator in _ROUND_INTEGERS and any(kinds):
+                raise Unsupported("it is applied to integers that are computed from the state")
             with np.errstate(all="ignore"):
                 result = self._branch(call, scope) if operator == "If" else RULES.get(operator, _no_rule)(call)
         except Unsupported as cause:
-            reason = f"{label} has no bounds{f' when {cause}' if cause.args else ''}. {_REMEDY}"
+            reason = f"{label} has no bounds{f' when {cause}' if cause.args else ''}. {remedy(str(operator))}"
             if operator in _KEEP_SHAPE and inputs and isinstance(inputs[0], Tensor):
                 return (self._tape.unbounded(inputs[0].shape, reason),)
             raise InputError(reason) from cause
@@ -100,11 +108,18 @@ class Interpreter:
             # numpy checks the shapes, axes and indices, and a damaged file can get any of them wrong.
             shapes = [list(value.shape) for value in inputs if isinstance(value, Tensor | np.ndarray)]
             raise InputError(f"{label} cannot take inputs of shapes {shapes}: {error}. Export it again.") from error
-        return result if isinstance(result, tuple) else (result,)
+        results = result if isinstance(result, tuple) else (result,)
+        for index, (name, value) in enumerate(zip(node.output, results, strict=False)):
+            if isinstance(value, Tensor | list):
+                self._kinds[name] = _kind(call, index)
+        return results
 
     def _branch(self, call: Call, scope: MutableMapping[str, Any]) -> tuple[Any, ...]:
         branch = call.attributes["then_branch" if call.known(0).item() else "else_branch"]
-        return tuple(self.run(branch, [value.name for value in branch.output], ChainMap({}, scope)))
+        results = self.run(branch, [value.name for value in branch.output], ChainMap({}, scope))
+        if any(self._kinds.get(value.name) for value in branch.output):
+            raise Unsupported("it gives integers or booleans that are computed from the state")
+        return tuple(results)
 
     def _attribute(self, attribute: pb.AttributeProto, node: pb.NodeProto) -> Any:
         kinds = pb.AttributeProto
@@ -120,6 +135,20 @@ class Interpreter:
             case kinds.GRAPH:
                 return attribute.g
         return list(attribute.floats or attribute.ints)
+
+
+def _kind(call: Call, output: int) -> str:
+    """What a computed result holds: "b" for booleans, "i" for integers, "" for reals."""
+    if call.operator in _COMPARISONS:
+        return "b"
+    if call.operator in ("ArgMax", "ArgMin") or (call.operator == "TopK" and output):
+        return "i"
+    if call.operator == "Cast":
+        return "" if call.attributes["to"] in FLOATS else "b" if call.attributes["to"] == pb.TensorProto.BOOL else "i"
+    if (index := _TYPED_BY.get(call.operator)) is None:
+        return max(call.kinds, default="")
+    like = call.inputs[index]
+    return ("b" if like.dtype == bool else "i") if isinstance(like, np.ndarray) else call.kinds[index]
 
 
 def _no_rule(call: Call) -> None:

@@ -1,6 +1,7 @@
 """Running a model in onnxruntime, for a second opinion on what it computes."""
 
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from adapters.proto import pb
 from adapters.reader.files import FLOATS, LAYOUTS, decode, graphs_in, stored_tensors
 from adapters.reader.interpreter import STANDARD_DOMAINS, needed_nodes
 from adapters.reader.translation import Translation
+from adapters.request import Request
 from solvers.errors import InputError
 from solvers.graph import Array
 
@@ -17,16 +19,17 @@ _IR_VERSION = 10  # later versions add only element types that are not read here
 _FLOAT = pb.TensorProto.FLOAT
 
 
-def run_onnxruntime(model: pb.ModelProto, translation: Translation, points: Array) -> Reference:
+def run_onnxruntime(model: pb.ModelProto, translation: Translation, points: Array, request: Request) -> Reference:
     runnable = _pruned(model, translation)
     try:
         try:
-            return _run(runnable, translation, points, own_type=True)
+            return _run(runnable, translation, points, request, own_type=True)
         except Exception as error:
             if type(error).__name__ != "NotImplemented":
                 raise
-            return _run(_in_float32(runnable), translation, points, own_type=False)  # it lacks many float64 kernels
-    except InputError:
+            # It lacks many float64 kernels.
+            return _run(_in_float32(runnable), translation, points, request, own_type=False)
+    except (InputError, TimeoutError):
         raise
     except Exception as error:  # onnxruntime's errors share no narrower class
         cause = " ".join(str(error).split())[:400]
@@ -49,12 +52,31 @@ def _session(model: pb.ModelProto) -> Any:
     return onnxruntime.InferenceSession(model.SerializeToString(), options, providers=providers, enable_fallback=0)
 
 
-def _run(model: pb.ModelProto, translation: Translation, points: Array, own_type: bool) -> Reference:
-    session, signature = _session(model), translation.signature
+def _newest_session(model: pb.ModelProto) -> Any:
+    """An opset that onnxruntime does not know yet is lowered, in place, to the newest that it does."""
+    try:
+        return _session(model)
+    except Exception as error:
+        known = re.search(r"support for domain (\S+) is till opset (\d+)", str(error))
+        newer = [
+            entry
+            for entry in model.opset_import
+            if known and (entry.domain or "ai.onnx") == known[1] and entry.version > int(known[2])
+        ]
+        if not known or not newer:
+            raise
+        for entry in newer:
+            entry.version = int(known[2])
+        return _newest_session(model)
+
+
+def _run(model: pb.ModelProto, translation: Translation, points: Array, request: Request, own_type: bool) -> Reference:
+    session, signature = _newest_session(model), translation.signature
     types = {value.name: LAYOUTS[value.type.tensor_type.elem_type][0] for value in model.graph.input}
     feed = {port.name: np.zeros(port.shape, types[port.name]) for port in signature.dummies}
     values = []
     for index in range(len(points)):
+        request.check_time()
         batch = points.take(range(index, index + signature.rows), axis=0, mode="wrap")
         for port, piece in zip(signature.ports, np.split(batch, np.cumsum(signature.widths)[:-1], axis=1), strict=True):
             with np.errstate(over="ignore"):
@@ -71,7 +93,8 @@ def _pruned(model: pb.ModelProto, translation: Translation) -> pb.ModelProto:
     nodes, names = needed_nodes(model.graph, [translation.output])
     ports = {port.name for port in (*translation.signature.ports, *translation.signature.dummies)}
     copy = pb.ModelProto(ir_version=min(max(model.ir_version, 4), _IR_VERSION))
-    copy.opset_import.extend(entry for entry in model.opset_import if entry.domain in STANDARD_DOMAINS)
+    domains = {*STANDARD_DOMAINS, *(node.domain for node in nodes)}
+    copy.opset_import.extend(entry for entry in model.opset_import if entry.domain in domains)
     copy.graph.name = "model"
     copy.graph.node.extend(nodes)
     copy.graph.initializer.extend(tensor for tensor in model.graph.initializer if tensor.name in names)

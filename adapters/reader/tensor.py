@@ -19,7 +19,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from adapters import limits
 from adapters.reader.exact import folded
+from adapters.request import Request
 from solvers import graph
+from solvers.evaluate import Evaluator
 from solvers.graph import Array, Constant, Node
 
 Ids: TypeAlias = NDArray[np.int64]
@@ -30,8 +32,9 @@ Value: TypeAlias = "Tensor | np.ndarray"  # integers and booleans that are known
 class Tape:
     """Numbers the elements of the nodes that one reading makes."""
 
-    def __init__(self, samples: Callable[[int], Array]) -> None:
-        self.samples = samples  # typical points, given the number of inputs
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self.contests: dict[int, Ids] = {}  # for each index that ArgMax gave, the steps that decide it
         self.guards: list[Node] = []  # scalars that must be defined for the reading to hold
         self._nodes: list[Node] = []
         self._starts = np.zeros(limits.GRAPH_NODES + 1, np.int64)
@@ -40,7 +43,13 @@ class Tape:
         self._reasons: list[str] = []
         self._spent = self._computed = 0
 
+    def typical(self, node: Node) -> Array:
+        """The node's values at the sample points, a row for each."""
+        size = next((one.size for one in graph.walk([node]) if isinstance(one, graph.Input)), 1)
+        return Evaluator([node])(self._request.samples(size))[0]
+
     def spend(self, values: int) -> None:
+        self._request.check_time()
         self._spent += values
         limits.at_most(self._spent, limits.TOTAL_VALUES, "stored and computed values")
 
@@ -128,6 +137,11 @@ class Tensor:
             return np.zeros(self.shape)
         node = self.tape.node(self.ids) if self.ids.min() >= 0 else None
         return node.values.reshape(self.shape) if isinstance(node, Constant) else None
+
+    def usable(self) -> Node | None:
+        """The elements that are functions of the state, as one node."""
+        ids = self.ids[self.ids >= 0]
+        return self.tape.node(ids) if ids.size else None
 
     def moved(self, move: Callable[[Ids], ArrayLike]) -> Tensor:
         return Tensor(self.tape, np.asarray(move(self.ids)))

@@ -8,6 +8,7 @@ import numpy as np
 from adapters.idioms import tidy
 from adapters.proto import pb
 from adapters.reader.interpreter import STANDARD_DOMAINS, Interpreter
+from adapters.reader.masks import without_masked_assignment
 from adapters.reader.signature import Signature, chosen_output, signatures
 from adapters.reader.tensor import Tape, Tensor
 from adapters.request import Request
@@ -31,12 +32,15 @@ class Translation:
 
 def opset_of(model: pb.ModelProto) -> int:
     versions = [entry.version for entry in model.opset_import if entry.domain in STANDARD_DOMAINS]
+    if not versions and any(entry.domain == "ai.onnx.ml" for entry in model.opset_import):
+        versions = [13]  # a model from scikit-learn may have no standard operator
     if not versions or not model.graph.output:
         raise InputError("it is not a whole ONNX model: its graph or opset is missing. Export or copy it again.")
     return versions[0]
 
 
 def translate(model: pb.ModelProto, request: Request) -> Translation:
+    model = without_masked_assignment(model)
     output = chosen_output(model.graph, request.output)
     likeliest, *others = signatures(model.graph, output, request.size)
     try:
@@ -48,7 +52,7 @@ def translate(model: pb.ModelProto, request: Request) -> Translation:
 
 
 def _translate(model: pb.ModelProto, output: str, signature: Signature, request: Request) -> Translation:
-    tape, x = Tape(request.samples), variable(sum(signature.widths))
+    tape, x = Tape(request), variable(sum(signature.widths))
     interpreter = Interpreter(tape, opset_of(model))
     (result,) = interpreter.run(model.graph, [output], _inputs(tape, x, signature))
     if isinstance(result, list) or not np.prod(result.shape):

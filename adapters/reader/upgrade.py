@@ -22,11 +22,28 @@ def upgraded(model: pb.ModelProto) -> pb.ModelProto:
     from onnx import version_converter
 
     try:
-        return version_converter.convert_version(model, _OLDEST_OPSET)
+        return version_converter.convert_version(_flattened_for_gemm(model), _OLDEST_OPSET)
     except Exception as error:  # its C++ errors share no narrower class
         raise InputError(
             f"its opset {opset} cannot be upgraded ({error}). Export it with opset 13 or later."
         ) from error
+
+
+def _flattened_for_gemm(model: pb.ModelProto) -> pb.ModelProto:
+    """Old exporters give Gemm an image [1, 1, 1, n] and leave it the flattening, which later opsets do not allow."""
+    copy = pb.ModelProto()
+    copy.CopyFrom(model)
+    del copy.graph.node[:]
+    for node in model.graph.node:
+        inputs = list(node.input)
+        if node.op_type == "Gemm" and inputs and node.output:
+            inputs[0] = f"{node.output[0]} (flattened input)"
+            copy.graph.node.add(op_type="Flatten", input=node.input[:1], output=inputs[:1])
+        copy.graph.node.append(node)
+        copy.graph.node[-1].input[:] = inputs
+    for value in (*copy.graph.output, *copy.graph.value_info):
+        value.type.tensor_type.ClearField("shape")  # stated for images too
+    return copy
 
 
 def _inlined(model: pb.ModelProto) -> pb.ModelProto:

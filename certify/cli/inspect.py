@@ -10,6 +10,7 @@ import adapters
 from certify.cli import common
 from certify.support.outputs import require_writable
 from certify.support.textfile import shorten
+from certify.systems import constant_value
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.evaluate import evaluate
@@ -37,7 +38,9 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"{model.name}: it takes {size} values, but --at gives {len(args.at)}. Give {size}.")
         values = evaluate(model.graph, args.at)[0].tolist()
         report |= {"at": args.at, "values": [value if math.isfinite(value) else None for value in values]}
-    common.warn(model.warnings)
+        if None in report["values"]:
+            report["warnings"].append(f"{model.name}: it is undefined at that point, or overflows float64 there.")
+    common.warn(report["warnings"])
     if args.json != "-":
         common.say(args, _text(report))
     common.write_json(args, report)
@@ -46,8 +49,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _point(text: str) -> list[float]:
     try:
-        point = [float(part) for part in text.split(",")]
-    except ValueError:
+        point = [constant_value(part) for part in text.split(",")]
+    except InputError:
         point = [math.nan]
     if not all(map(math.isfinite, point)):
         raise argparse.ArgumentTypeError(f"expected finite numbers with commas between them, not {text!r}")

@@ -56,7 +56,7 @@ def load_problem(
 
 
 def load_value(source: Any, system: System, output: str | None = None) -> adapters.Model:
-    model = adapters.load(source, output, inputs=len(system.states), domain=system.domain)
+    model = adapters.load(source, output, inputs=len(system.states), domain=system.domain, continuous=True)
     require_value(system, model.graph, model.name)
     return model
 

@@ -6,6 +6,7 @@ from onnx_models import functions, kinds, model, normal
 
 import adapters
 from adapters.reader.operators import RULES
+from solvers.claim import Budget
 from solvers.differentiate import gradient
 from solvers.errors import InputError
 from solvers.evaluate import evaluate
@@ -16,6 +17,7 @@ ANYWHERE = (
     "Neg Abs Elu Selu Celu LeakyRelu Sign Identity Dropout Softmax LogSoftmax LpNormalization"
 )
 REDUCTIONS = "Sum Mean SumSquare L1 L2 LogSumExp Prod Max Min"
+DOMAINS = ("com.microsoft", "ai.onnx.ml")
 WEIGHTS = {
     "W": normal(3, 4),
     "A": normal(3, 3),
@@ -43,6 +45,11 @@ WEIGHTS = {
     "crop": [0, -1, 0, 1],
     "mask": [True, False, True],
     "repeats": [1, 2],
+    "nine": 9.0,
+    "levels": np.arange(-6, 6, dtype=np.int8).reshape(3, 4),
+    "zeros": np.array([1, -2, 3], np.int8),
+    "square": [1, 1, 3, 3],
+    "line": [1, 1, 9],
 }
 BODIES = [
     *(f"y = {name}(x)" for name in ANYWHERE.split()),
@@ -54,6 +61,41 @@ BODIES = [
     *(f"m = {name}(x, half) y = Where(m, x, c)" for name in ("Greater", "Less", "GreaterOrEqual", "LessOrEqual")),
     *(f"p = Less(x, half) q = Less(x, c) n = Not(q) m = {name}(p, n) y = Cast<to=1>(m)" for name in ("And", "Or")),
     *(f"k = {name}(c) y = Mul(x, k)" for name in ("Floor", "Ceil", "Round", "Sign")),
+    *(f"t = Mul(x, nine) y = {name}(t)" for name in ("Floor", "Ceil", "Round")),
+    *(f"t = Mul(x, nine) y = Mod<fmod=1>(t, {divisor})" for divisor in ("two", "c")),
+    *(f"i = Arg{name}<axis=1>(x) y = Cast<to=1>(i)" for name in ("Max", "Min")),
+    *(
+        f"i = ArgMax<axis=1>(x) m = {name}(i, i1) y = Where(m, x, c)"
+        for name in ("Equal", "Greater", "Less", "GreaterOrEqual", "LessOrEqual")
+    ),
+    *(f"t = Add(x, A) u = Reshape(t, line) y = Global{name}Pool(u)" for name in ("Average", "Max", "Lp")),
+    *(
+        f"t = Add(x, A) u = Reshape(t, {shape}) y = {name}Pool<{settings}>(u)"
+        for name in ("Average", "Max", "Lp")
+        for shape, settings in (
+            ("line", "kernel_shape=[3], strides=[4], pads=[1, 1], ceil_mode=1"),
+            ("line", "kernel_shape=[2], strides=[2], ceil_mode=1"),
+            ("line", "kernel_shape=[2], dilations=[3]"),
+            ("square", 'kernel_shape=[2, 2], auto_pad="SAME_UPPER"'),
+        )
+    ),
+    "t = Add(x, A) u = Reshape(t, line) "
+    "y = AveragePool<kernel_shape=[3], strides=[3], pads=[1, 0], ceil_mode=1, count_include_pad=1>(u)",
+    "i = ArgMax<axis=1, keepdims=0>(x) y = Gather(W, i)",
+    "i = ArgMin<axis=-1>(x) y = Gather<axis=1>(A, i)",
+    "i = ArgMax<axis=1>(x) y = GatherND(W, i)",
+    "i = ArgMax<axis=1>(x) v = Slice(c, i0, i2) y = OneHot(i, s3, v)",
+    "i = ArgMax<select_last_index=1>(powers) j = ArgMin<select_last_index=1>(powers) k = Sub(j, i) "
+    "y = Gather<axis=1>(x, k)",
+    "y = Hardmax(x)",
+    "t = MatMul(x, W) y, i = TopK(t, i2)",
+    "t = Add(x, A) y, i = TopK<axis=0, largest=0>(t, i2)",
+    "v, i = TopK(x, i1) y = Gather(c, i)",
+    "w = DequantizeLinear<axis=0>(levels, positive, zeros) y = MatMul(x, w)",
+    "m = IsNaN(x) n = IsInf(x) o = Xor(m, n) y = Where(o, c, x)",
+    "p = Less(x, half) q = Less(x, c) m = Xor(p, q) i = Cast<to=7>(m) y = Cast<to=1>(i)",
+    "y = ThresholdedRelu<alpha=0.2>(x)",
+    "t = Abs(x) y = Pow(t, positive)",
     "t = Mul(x, half) y = Atanh(t)",
     "y = Elu<alpha=0.3>(x)",
     "y = Celu<alpha=0.3>(x)",
@@ -143,6 +185,73 @@ def test_other_opsets(opset, body):
     assert loaded(body, opset=opset, signature="(float[1, 3] x) => (float[?, ?] y)").deviation < 2e-5
 
 
+@pytest.mark.parametrize("name", ["Softmax", "LogSoftmax", "ReduceLogSumExp"])
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_large_logits_do_not_overflow(name, count):
+    weight = normal(3, count)
+    proto = model(f"t = MatMul(x, W) u = Add(t, k) y = {name}(u)", "(double[1, 3] x) => (double[] y)", W=weight, k=1e4)
+    logits = np.array([0.3, -0.4, 0.7]) @ weight
+    total = np.log(np.exp(logits).sum())
+    wanted = {"Softmax": np.exp(logits - total), "LogSoftmax": logits - total, "ReduceLogSumExp": [total + 1e4]}
+    assert evaluate(adapters.load(proto).graph, [0.3, -0.4, 0.7])[0] == pytest.approx(wanted[name], abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        'y = com.microsoft.FusedGemm<activation="LeakyRelu", activation_alpha=0.3>(x, W, b)',
+        't = Unsqueeze(x, i1) y = com.microsoft.FusedConv<activation="Clip", activation_params=[-0.2, 0.4]>(t, K, b)',
+        "y = com.microsoft.FusedMatMul<alpha=0.3, transB=1>(x, A)",
+        *(f"y = com.microsoft.{name}(x)" for name in ("Gelu", "FastGelu", "QuickGelu")),
+        *(f"y = com.microsoft.{name}(x, c)" for name in ("BiasGelu", "FastGelu")),
+        "t = Unsqueeze(x, i1) s = Sin(t) y = com.microsoft.SkipLayerNormalization(t, s, positive, c, powers)",
+        "y = SimplifiedLayerNormalization(x, c)",
+        *(f'y = com.microsoft.CDist<metric="{name}">(x, A)' for name in ("sqeuclidean", "euclidean")),
+        "y = ai.onnx.ml.Scaler<offset=[0.1, 0.2, 0.3], scale=[2.0, 3.0, 4.0]>(x)",
+        "y = ai.onnx.ml.LinearRegressor<coefficients=[1.0, 2.0, 3.0, 4.0, 5.0, 6.0], "
+        "intercepts=[1.0, 2.0], targets=2>(x)",
+        *(
+            f'y = ai.onnx.ml.SVMRegressor<kernel_type="{kernel}", kernel_params=[0.3, 0.5, 3.0], n_supports=2, '
+            "support_vectors=[0.1, 0.2, 0.3, -0.4, 0.5, 0.6], coefficients=[1.0, -2.0], rho=[0.7]>(x)"
+            for kernel in ("LINEAR", "POLY", "RBF", "SIGMOID")
+        ),
+        *(f'y = ai.onnx.ml.Normalizer<norm="{name}">(x)' for name in ("L1", "L2")),
+        "y = ai.onnx.ml.ArrayFeatureExtractor(x, picks)",
+        "t = Sin(x) y = ai.onnx.ml.FeatureVectorizer<inputdimensions=[3, 3]>(x, t)",
+        "y = ai.onnx.ml.Imputer<imputed_value_floats=[1.0], replaced_value_float=nan>(x)",
+    ],
+)
+def test_operators_of_onnxruntime_and_scikit_learn(body):
+    proto = model(body, **WEIGHTS)
+    proto.opset_import.extend(type(proto.opset_import[0])(domain=name, version=1) for name in DOMAINS)
+    assert adapters.load(proto).deviation < 2e-5
+
+
+def test_a_rounding_is_undefined_beyond_its_steps():
+    graph = loaded("y = Floor(x)").graph
+    assert evaluate(graph, [6.5, -6.5, 0.5]).tolist() == [[6, -7, 0]]
+    assert np.isnan(evaluate(graph, [0, 0, 100.5])).all()
+
+
+def test_what_replaces_a_nan_is_undefined_where_that_is():
+    graph = loaded("t = Add(x, two) r = Sqrt(t) m = IsNaN(r) y = Where(m, c, x)").graph
+    assert np.isnan(evaluate(graph, [-3, 0, 0])).all()
+
+
+def test_gemm_on_an_image_in_opset_6():
+    proto = model("y = Gemm<broadcast=1>(x, W, b)", "(float[1, 1, 1, 3] x) => (float[1, 1, 1, 4] y)", 6, **WEIGHTS)
+    assert adapters.load(proto).deviation < 1e-6
+
+
+def test_an_opset_newer_than_onnxruntime():
+    assert loaded("y = Tanh(x)", opset=99).deviation < 1e-6
+
+
+def test_reading_stops_when_the_time_is_up():
+    with pytest.raises(TimeoutError):
+        adapters.load(model("y = Tanh(x)"), budget=Budget(deadline=0))
+
+
 def test_a_wrong_rule_is_caught(monkeypatch):
     monkeypatch.setitem(RULES, "Tanh", lambda call: call.real().apply("tanh") * 1.001)
     with pytest.raises(InputError, match="onnxruntime gives"):
@@ -203,11 +312,15 @@ def test_softplus_is_undefined_past_a_threshold_that_samples_do_not_reach():
 @pytest.mark.parametrize(
     ("body", "words"),
     [
-        ("y = Floor(x)", "Floor"),
+        ("i = ArgMax<axis=1>(x) h = Div(i, i2) y = Cast<to=1>(h)", "Div.*integers that are computed"),
+        ("i = ArgMax<axis=1>(x) j = Sub(i, i1) y = Gather(c, j)", "other than directly by ArgMax"),
+        ("v, i = TopK(x, i2) y = Cast<to=1>(i)", "indices of a sort"),
+        ("q = QuantizeLinear(x, half) y = DequantizeLinear(q, half)", "float model"),
+        ("y = LSTM(x, W, W)", "hidden state"),
         ("i = Cast<to=7>(x) y = Cast<to=1>(i)", "Cast.*integer"),
-        ("r = RandomNormalLike(x) t = Mul(r, nought) y = Add(x, t)", "RandomNormalLike"),
+        ("r = RandomNormalLike(x) t = Mul(r, nought) y = Add(x, t)", "RandomNormalLike.*deterministic"),
         ("m = Equal(x, c) y = Where(m, x, c)", "Equal"),
-        ("y = Hardmax(x)", "Hardmax"),
+        ("y = Det(A)", "Det"),
         ("y = com.example.Relu(x)", "com.example.Relu"),
         ("u = GatherElements<axis=1>(x, pair) y = ScatterElements<axis=1>(x, twice, u)", "twice"),
     ],

@@ -139,3 +139,27 @@ def test_one_output_of_several():
 def test_bad_modules(formula, words):
     with pytest.raises(InputError, match=f"Formula.*{words}"):
         adapters.load(Formula(formula), inputs=3)
+
+
+def masked(net, x):
+    y = 2 * x
+    y[y > 0.5] = 0.5
+    y[y < 0] = y[y < 0] * 0.1
+    return y
+
+
+@pytest.mark.parametrize("dynamo", [False, True])
+def test_masks_angles_and_choices(tmp_path, dynamo):
+    if dynamo:
+        pytest.importorskip("onnxscript")
+
+    def formula(net, x):
+        torques = torch.tensor([[1.0], [-2.0], [5.0]])[x.argmax(1)]
+        angle = torch.atan2(x[:, :1], x[:, 1:2])
+        return torch.cat([masked(net, x), torques, angle, torch.nan_to_num(x) % 0.7, x.sort(1)[0]], 1)
+
+    module = Formula(formula).eval()
+    torch.onnx.export(module, (torch.ones(1, 3),), tmp_path / "net.onnx", dynamo=dynamo, verbose=False)
+    read = adapters.load(tmp_path / "net.onnx")
+    assert_same(read, module)
+    assert evaluate(read.graph, [0.5, 0, 0.1])[0, 4] == pytest.approx(np.pi / 2)  # where y / x has its pole

@@ -1,6 +1,17 @@
 """The rule for each ONNX operator, by family. Importing a family enters its rules in the table."""
 
-from adapters.reader.operators import activations, arithmetic, branches, indexing, linear, reductions, shapes
+from adapters.reader.operators import (
+    activations,
+    arithmetic,
+    branches,
+    indexing,
+    linear,
+    ordering,
+    pooling,
+    reductions,
+    shapes,
+    vendors,
+)
 from adapters.reader.operators.call import RULES, Call, Unsupported
 
 __all__ = [
@@ -12,6 +23,9 @@ __all__ = [
     "branches",
     "indexing",
     "linear",
+    "ordering",
+    "pooling",
     "reductions",
     "shapes",
+    "vendors",
 ]

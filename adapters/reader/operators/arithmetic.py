@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from adapters import limits
-from adapters.formulas import real_power
+from adapters.formulas import real_power, staircase
 from adapters.reader.exact import exact_values
 from adapters.reader.files import FLOATS, LAYOUTS
 from adapters.reader.operators.call import Call, Unsupported, known, rule
@@ -33,6 +33,7 @@ _ON_INTEGERS: dict[str, Callable[[Any, Any], Any]] = {
     "Min": np.minimum,
 }
 _ROUNDINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {"Floor": np.floor, "Ceil": np.ceil, "Round": np.rint}
+_SPARE_STEPS, _MOST_STEPS = 8, 3000
 
 
 def computed(function: Callable[..., Any], *arrays: np.ndarray) -> np.ndarray:
@@ -125,17 +126,55 @@ def _raised(base: Node, exponent: Node) -> Node:
 
 @rule("Mod")
 def _remainder(call: Call) -> Value:
-    left, right, truncated = call.known(0), call.known(1), call.attributes.get("fmod")
+    truncated = call.attributes.get("fmod")
     if call.all_integers:
+        left, right = call.inputs
         return computed(np.fmod if truncated else np.mod, left, _divisor(left, right))
-    if not truncated:
-        raise Unsupported("it is applied to floats without fmod")
-    return call.tape.tensor(computed(np.fmod, left, right))  # fmod never rounds
+    values = [value for value in map(known, call.inputs) if value is not None]
+    if truncated and len(values) == 2:
+        return call.tape.tensor(computed(np.fmod, *values))  # fmod never rounds
+    return call.real(0) - _rounded(call.real(0) / call.real(1), np.trunc if truncated else np.floor) * call.real(1)
 
 
 @rule(*_ROUNDINGS)
 def _round(call: Call) -> Value:
-    return call.tape.tensor(_ROUNDINGS[call.operator](call.known(0)))
+    return _rounded(call.real(), _ROUNDINGS[call.operator])
+
+
+def _rounded(tensor: Tensor, rounding: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+    """As steps, over the range that the sample points reach and as much again on each side; undefined beyond."""
+    tape = tensor.tape
+    if (values := tensor.known()) is not None:
+        return tape.tensor(rounding(values))
+
+    def build(z: Node) -> Node:
+        seen = np.nan_to_num(tape.typical(z), nan=0.0, posinf=0.0, neginf=0.0)
+        low, high = int(seen.min()), int(seen.max())
+        margin = max(high - low, _SPARE_STEPS)
+        if 3 * margin > _MOST_STEPS or max(-low, high) > 2**50:
+            raise Unsupported("it rounds a value that takes too many steps, as a quantised model does")
+        tape.spend(3 * margin * z.size**2)
+        value, guard = staircase(z, rounding, low - margin, high + margin)
+        tape.guards.append(guard)
+        return value
+
+    return tape.map(build, tensor)
+
+
+@rule("DequantizeLinear")
+def _dequantise(call: Call) -> Value:
+    stored, axis, block = call.known(0), call.attributes.get("axis", 1), call.attributes.get("block_size")
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        if block:
+            return values.take(np.arange(stored.shape[axis]) // block, axis)
+        return values.reshape((-1,) + (1,) * (stored.ndim - 1 - axis % stored.ndim) if values.size > 1 else ())
+
+    levels = stored.astype(np.int64) - (spread(call.known(2)) if call.has(2) else 0)
+    scale = spread(call.known(1))
+    if np.abs(levels).max(initial=0) < 2**29 and (scale == scale.astype(np.float32)).all():
+        return call.tape.tensor(levels * scale)  # exact: 29 bits times 24
+    return call.tape.tensor(levels) * scale
 
 
 @rule("Cast")
@@ -158,6 +197,9 @@ def _as_integers(call: Call, dtype: np.dtype[Any]) -> Value:
     values = known(call.inputs[0])
     if values is not None:
         return values.astype(dtype)
+    wide = dtype.kind == "i" and dtype.itemsize >= 4  # sums in a narrower type could wrap around
+    if (call.kinds[0] and wide) or call.kinds[0] == dtype.kind == "b":
+        return call.real()
     if dtype.kind == "b" and is_condition(call.real()):
         return call.real()
     raise Unsupported("it casts a computed value to an integer")
@@ -165,8 +207,7 @@ def _as_integers(call: Call, dtype: np.dtype[Any]) -> Value:
 
 def is_condition(tensor: Tensor) -> bool:
     """Whether the tensor is the outcome of a comparison, and so already zero or one."""
-    usable = tensor.ids[tensor.ids >= 0]
-    node = tensor.tape.node(usable) if usable.size else None
+    node = tensor.usable()
     while isinstance(node, graph.Select):
         node = node.args[0]
     return node is None or (isinstance(node, graph.Apply) and node.function.name == "step")

@@ -9,16 +9,14 @@ from functools import partial
 
 import numpy as np
 
-from adapters.formulas import sign
+from adapters.formulas import elevation, sign
 from adapters.reader.exact import exact_values
 from adapters.reader.operators.arithmetic import computed
 from adapters.reader.operators.call import Call, Unsupported, known, rule
 from adapters.reader.tensor import Tape, Tensor, Value, rearranged
-from solvers.evaluate import Evaluator
 from solvers.graph import (
     Apply,
     Constant,
-    Input,
     Node,
     Product,
     Sum,
@@ -41,7 +39,6 @@ _LOGIC: dict[str, Callable[..., np.ndarray]] = {
     "Or": np.logical_or,
     "Xor": np.logical_xor,
     "Not": np.logical_not,
-    "IsNaN": np.isnan,
 }
 
 
@@ -56,8 +53,18 @@ _ON_REALS: dict[str, Callable[..., Tensor]] = {
     "LessOrEqual": lambda one, two: _above(two, one),
     "And": lambda one, two: one * two,
     "Or": lambda one, two: -((-one + 1.0) * (-two + 1.0)) + 1.0,
+    "Xor": lambda one, two: one + two - one * two * 2.0,
     "Not": lambda one: -one + 1.0,
 }
+# Integers that differ do so by at least one, so none of these meets a tie.
+_ON_INTEGERS: dict[str, Callable[[Tensor], Tensor]] = {
+    "Greater": lambda lead: lead - 0.5,
+    "GreaterOrEqual": lambda lead: lead + 0.5,
+    "Less": lambda lead: -lead - 0.5,
+    "LessOrEqual": lambda lead: -lead + 0.5,
+    "Equal": lambda lead: -lead.apply("abs") + 0.5,
+}
+_PARTIAL = ("log", "sqrt", "reciprocal")
 _LONGEST_BRANCH = 64  # nodes
 
 
@@ -66,9 +73,50 @@ def _logic(call: Call) -> Value:
     values = [value for value in map(known, call.inputs) if value is not None]
     if len(values) == len(call.inputs):
         return computed(_LOGIC[call.operator], *values)
+    if call.operator in _ON_INTEGERS and any(call.kinds):
+        return _ON_INTEGERS[call.operator](call.real(0) - call.real(1)).apply("step")
+    if values and call.operator in ("And", "Or") and (values[0] == (call.operator == "Or")).all():
+        return np.broadcast_to(values[0], np.broadcast_shapes(*(value.shape for value in call.inputs))).astype(bool)
     if call.operator not in _ON_REALS:
         raise Unsupported("it is applied to computed values")
     return _ON_REALS[call.operator](*(call.real(index) for index in range(len(call.inputs))))
+
+
+@rule("IsNaN", "IsInf")
+def _not_finite(call: Call) -> Value:
+    """A real number is neither. Where the argument is undefined, the model is read as undefined too."""
+    if (values := known(call.inputs[0])) is not None:
+        signs = [(np.inf, "detect_positive"), (-np.inf, "detect_negative")]
+        infinities = [value for value, flag in signs if call.attributes.get(flag, 1)]
+        return np.asarray(np.isnan(values) if call.operator == "IsNaN" else np.isin(values, infinities))
+    if (node := call.real().usable()) is None:
+        raise Unsupported("it tests a value that has none")
+    if any(isinstance(part, Apply) and part.function.name in _PARTIAL for part in walk([node])):
+        call.tape.guards.append(total(node))
+    return np.zeros(call.inputs[0].shape, bool)
+
+
+@rule("certify.Single")
+def _single(call: Call) -> Value:
+    if np.prod(call.inputs[0].shape) != 1:
+        raise Unsupported("a mask is assigned a list of values")
+    return rearranged(lambda data: data.reshape(()), call.inputs[0])
+
+
+@rule("certify.Assign")
+def _assign(call: Call) -> Value:
+    """data[mask] = values, as `masks` rewrites it."""
+    data, mask, values = call.inputs
+    if call.kinds[1] != "b" or mask.shape != data.shape or values.shape not in ((), data.shape):
+        raise Unsupported("its mask is not one boolean for each element")
+    return call.tape.map(partial(_choice, call.tape), mask, values, data)
+
+
+@rule("ThresholdedRelu")
+def _thresholded(call: Call) -> Value:
+    return call.tape.map(
+        partial(_choice, call.tape), (call.real() - call.number("alpha", 1.0)).apply("step"), call.real(), 0.0
+    )
 
 
 @rule("Sign")
@@ -84,8 +132,6 @@ def _where(call: Call) -> Value:
     mask = known(call.inputs[0])
     if mask is not None:
         return rearranged(partial(computed, np.where, mask), *call.inputs[1:])
-    if not isinstance(call.inputs[1], Tensor):
-        raise Unsupported("it chooses between integers by a computed condition")
     return call.tape.map(partial(_choice, call.tape), *call.inputs)
 
 
@@ -97,7 +143,26 @@ def _choice(tape: Tape, condition: Node, chosen: Node, other: Node) -> Node:
             return joined
         if _holds_softplus(below, z) and _guarded(tape, z, level):
             return below
+        if not rising and not level.values.any() and (y := _slope_over(other, z)) is not None:
+            # PyTorch's atan2 starts from atan(y / x), which has a pole at x = 0. On each side it is ± the elevation.
+            other, chosen = (angle := elevation(y, z)), substitute([chosen], {other: -angle})[0]
+    match condition:
+        case Apply(args=(Sum(args=(larger, Product(args=(smaller, Constant() as factor)))),)):
+            if (
+                condition.function.name == "step"
+                and (factor.values == -1).all()
+                and {larger, smaller} == {chosen, other}
+            ):
+                return maximum(chosen, other) if chosen is larger else minimum(chosen, other)
     return other + condition * (chosen - other)
+
+
+def _slope_over(node: Node, x: Node) -> Node | None:
+    """y, if the node is atan(y / x)."""
+    match node:
+        case Apply(args=(Product(args=(y, Apply() as inverse)),)) if node.function.name == "atan":
+            return y if inverse.function.name == "reciprocal" and inverse.args[0] is x else None
+    return None
 
 
 def _threshold(condition: Node) -> tuple[Node, Constant, bool] | None:
@@ -120,7 +185,8 @@ def _joined(z: Node, level: Constant, above: Node, below: Node) -> Node | None:
     value = exact_values(meeting)
     if value is None or value != exact_values(other):
         return None
-    (upper,), (lower,) = substitute([above], {z: maximum(z, level)}), substitute([below], {z: minimum(z, level)})
+    past = apply("relu", z - level)  # made once, so that the gradient at the kink lies between those of the sides
+    (upper,), (lower,) = substitute([above], {z: past + level}), substitute([below], {z: z - past})
     return upper + lower - meeting if any(value) else upper + lower
 
 
@@ -149,9 +215,8 @@ def _guarded(tape: Tape, z: Node, level: Constant) -> bool:
     If no sample point comes near it, the model is read as undefined from there on: log(1 - Σ relu(z - level + 1)) is
     defined only where every z < level.
     """
-    source = next((node for node in walk([z]) if isinstance(node, Input)), None)
     excess = total(apply("relu", z - level + 1.0))
-    if source is None or Evaluator([excess])(tape.samples(source.size))[0].any():
+    if tape.typical(excess).any():
         return False
     tape.guards.append(apply("log", 1.0 - excess))
     return True

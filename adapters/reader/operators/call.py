@@ -21,6 +21,7 @@ class Call:
     opset: int
     outputs: int
     tape: Tape
+    kinds: tuple[str, ...] = ()  # of each input that is computed: "b" for booleans, "i" for integers, else ""
 
     def has(self, index: int) -> bool:
         return index < len(self.inputs) and self.inputs[index] is not None

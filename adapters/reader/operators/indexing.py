@@ -5,7 +5,8 @@ import operator
 import numpy as np
 
 from adapters import limits
-from adapters.reader.operators.call import Call, Unsupported, rule
+from adapters.reader.operators.call import Call, Unsupported, known, rule
+from adapters.reader.operators.ordering import looked_up
 from adapters.reader.tensor import Value, rearranged
 
 _SCATTER_REDUCTIONS = {"add": operator.add, "mul": operator.mul}
@@ -13,8 +14,12 @@ _SCATTER_REDUCTIONS = {"add": operator.add, "mul": operator.mul}
 
 @rule("Gather")
 def _gather(call: Call) -> Value:
-    data, indices = call.inputs[0], call.known(1)
+    data, indices = call.inputs[0], known(call.inputs[1])
     axis = range(len(data.shape))[call.attributes.get("axis", 0)]
+    if indices is None:
+        rows = looked_up(call.real().moved(lambda ids: np.moveaxis(ids, axis, 0)), call.real(1))
+        rank = len(call.inputs[1].shape)
+        return rows.moved(lambda ids: np.moveaxis(ids, range(rank), range(axis, axis + rank)))
     limits.allowed_shape([*data.shape[:axis], *indices.shape, *data.shape[axis + 1 :]])
     return rearranged(lambda array: np.take(array, indices, axis), data)
 
@@ -34,6 +39,9 @@ def _slab_index(call: Call) -> tuple[np.ndarray, ...]:
 
 @rule("GatherElements", "GatherND")
 def _gather_at(call: Call) -> Value:
+    by_row = call.operator == "GatherND" and call.inputs[1].shape[-1] == 1 and not call.attributes.get("batch_dims")
+    if by_row and known(call.inputs[1]) is None:
+        return looked_up(call.real(), call.real(1).moved(lambda ids: ids[..., 0]))
     index = _slab_index(call) if call.operator == "GatherND" else _element_index(call)
     return rearranged(lambda data: data[index], call.inputs[0])
 

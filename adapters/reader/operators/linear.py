@@ -95,17 +95,24 @@ def _convolution(call: Call) -> Value:
     return (result + call.real(2) if call.has(2) else result).moved(lambda ids: np.moveaxis(ids, -1, 1))
 
 
-def _windows(call: Call, kernel: tuple[int, ...]) -> Tensor:
-    """The input as [batch, *places, channels, *kernel]."""
-    data, rank = call.real(), len(kernel)
+def window_layout(call: Call, kernel: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """The strides, the dilations, the length that a window spans, and the padding as [before and after, axes]."""
+    shape, rank = call.inputs[0].shape, len(kernel)
     strides, dilations = (np.array(call.attributes.get(name, [1] * rank)) for name in ("strides", "dilations"))
     spans = (np.array(kernel) - 1) * dilations + 1
     pads = np.reshape(call.attributes.get("pads", [0] * 2 * rank), (2, rank))
     if (mode := call.attributes.get("auto_pad", "")).startswith("SAME"):
-        sizes = np.array(data.shape[2:])
+        sizes = np.array(shape[2:])
         needed = np.maximum((-(-sizes // strides) - 1) * strides + spans - sizes, 0)
         pads = np.array([needed // 2, needed - needed // 2])[:: 1 if mode == "SAME_UPPER" else -1]
-    limits.allowed_shape([*data.shape[:2], *(data.shape[2:] + pads.sum(axis=0))])
+    limits.allowed_shape([*shape[:2], *(shape[2:] + pads.sum(axis=0))])
+    return strides, dilations, spans, pads
+
+
+def _windows(call: Call, kernel: tuple[int, ...]) -> Tensor:
+    """The input as [batch, *places, channels, *kernel]."""
+    data, rank = call.real(), len(kernel)
+    strides, dilations, spans, pads = window_layout(call, kernel)
     padded = np.pad(data.ids, [(0, 0), (0, 0), *pads.T], constant_values=call.tape.tensor(0.0).ids.item())
     view = np.lib.stride_tricks.sliding_window_view(padded, tuple(spans), tuple(range(2, 2 + rank)))
     view = view[tuple(slice(None, None, step) for step in (1, 1, *strides, *dilations))]

@@ -14,6 +14,7 @@ from adapters.reader.tensor import Tensor, Value, rearranged
 from solvers.graph import affine
 
 _LARGEST_SUM_MATRIX = 1 << 14
+_MODEST_LOGIT = 30.0
 
 
 def _grouped(tensor: Tensor, axes: Sequence[int]) -> tuple[Tensor, list[int]]:
@@ -32,7 +33,7 @@ def _halved(table: Tensor, combine: Callable[[Tensor, Tensor], Tensor]) -> Tenso
     return pairs.moved(lambda ids: np.concatenate([ids, table.ids[:, 2 * half :]], axis=1))
 
 
-def _pairwise(combine: Callable[[Tensor, Tensor], Tensor], tensor: Tensor, axes: Sequence[int]) -> Tensor:
+def pairwise(combine: Callable[[Tensor, Tensor], Tensor], tensor: Tensor, axes: Sequence[int]) -> Tensor:
     table, shape = _grouped(tensor, axes)
     while table.shape[1] != 1:
         table = _halved(table, combine)
@@ -57,6 +58,36 @@ def _averaged(tensor: Tensor, axes: Sequence[int]) -> Tensor:
     return summed(tensor, axes) / math.prod(tensor.shape[axis] for axis in axes)
 
 
+def _is_modest(logits: Tensor, axes: Sequence[int]) -> bool:
+    """Whether the plain formula, the cheapest, stays far from overflow. The other is the same real function."""
+    table = _grouped(logits, axes)[0]
+    node = table.moved(lambda ids: ids[ids.min(axis=1) >= 0]).usable()
+    largest = 0.0 if node is None else logits.tape.typical(node).reshape(-1, table.shape[1]).max(axis=1)
+    return not (np.abs(largest) > _MODEST_LOGIT).any()
+
+
+def _log_add_exp(one: Tensor, two: Tensor) -> Tensor:
+    return two + (one - two).apply("softplus")
+
+
+def _log_sum_exp(x: Tensor, axes: Sequence[int]) -> Tensor:
+    return summed(x.apply("exp"), axes).apply("log") if _is_modest(x, axes) else pairwise(_log_add_exp, x, axes)
+
+
+def _shares(table: Tensor, logarithm: bool) -> Tensor:
+    """The softmax of each row with no exponential: a pair's share, times the sigmoid that splits it between the two."""
+    half = table.shape[1] // 2
+    if not half:
+        return table * 0.0 + float(not logarithm)
+    pairs = _shares(_halved(table, _log_add_exp), logarithm) if table.shape[1] > 2 else None
+    lead = table.moved(lambda ids: ids[:, :half]) - table.moved(lambda ids: ids[:, half : 2 * half])
+    parts = [-(-one).apply("softplus") if logarithm else one.apply("sigmoid") for one in (lead, -lead)]
+    if pairs is not None:
+        own = pairs.moved(lambda ids: ids[:, :half])
+        parts = [*(part + own if logarithm else part * own for part in parts), pairs.moved(lambda ids: ids[:, half:])]
+    return Tensor(table.tape, np.concatenate([part.ids for part in parts], axis=1))
+
+
 _ON_REALS: dict[str, Callable[[Tensor, Sequence[int]], Tensor]] = {
     "ReduceSum": summed,
     "ReduceMean": _averaged,
@@ -64,10 +95,10 @@ _ON_REALS: dict[str, Callable[[Tensor, Sequence[int]], Tensor]] = {
     "ReduceL1": lambda x, axes: summed(x.apply("abs"), axes),
     "ReduceL2": lambda x, axes: summed(x * x, axes).apply("sqrt"),
     "ReduceLogSum": lambda x, axes: summed(x, axes).apply("log"),
-    "ReduceLogSumExp": lambda x, axes: summed(x.apply("exp"), axes).apply("log"),
-    "ReduceProd": partial(_pairwise, operator.mul),
-    "ReduceMax": partial(_pairwise, partial(extreme, largest=True)),
-    "ReduceMin": partial(_pairwise, partial(extreme, largest=False)),
+    "ReduceLogSumExp": _log_sum_exp,
+    "ReduceProd": partial(pairwise, operator.mul),
+    "ReduceMax": partial(pairwise, partial(extreme, largest=True)),
+    "ReduceMin": partial(pairwise, partial(extreme, largest=False)),
 }
 _ON_INTEGERS: dict[str, Callable[..., np.ndarray]] = {
     "ReduceSum": np.sum,
@@ -95,6 +126,11 @@ def _reduce(call: Call) -> Value:
 def _softmax(call: Call) -> Value:
     x = call.real()
     axes = [call.attributes.get("axis", -1)] if call.opset >= 13 else _trailing(x, call.attributes.get("axis", 1))
+    if not _is_modest(x, axes):
+        last = range(-len(axes), 0)
+        shape = np.moveaxis(x.ids, axes, last).shape
+        shares = _shares(_grouped(x, axes)[0], logarithm=call.operator == "LogSoftmax")
+        return shares.moved(lambda ids: np.moveaxis(ids.reshape(shape), last, axes))
     weights = x.apply("exp")
     return weights / summed(weights, axes) if call.operator == "Softmax" else x - summed(weights, axes).apply("log")
 

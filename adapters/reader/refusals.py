@@ -1,0 +1,27 @@
+"""Why an operator has no bounds, and what to do about it, by the kind of model that uses it."""
+
+_QUANTISED = (
+    "The model is quantised, and rounds its activations. Give the float model that it was made from; weights that are "
+    "only stored as integers are read."
+)
+_RECURRENT = (
+    "The model is recurrent: its output depends on a hidden state as well as on the plant's. Export one step as plain "
+    "layers, and put the hidden state among the states of a [next] system."
+)
+_SAMPLING = "The model draws random numbers. Export the deterministic policy (its mean action), or choose that output."
+_TRAINING = "Export the model in evaluation mode."
+_TREES = "The model holds decision trees, which are not read. Fit a network or a polynomial to it."
+_LOOP = "A loop is not followed. Export the model with it unrolled; a recurrent one as a single step."
+_OTHER = "Export the model without it, or choose an output that does not use it."
+_BY_PART_OF_NAME = {
+    **dict.fromkeys(("uantize", "QLinear", "Integer", "QGemm", "NBits"), _QUANTISED),
+    **dict.fromkeys(("GRU", "LSTM", "RNN"), _RECURRENT),
+    **dict.fromkeys(("Random", "Bernoulli", "Multinomial"), _SAMPLING),
+    **dict.fromkeys(("Dropout", "BatchNormalization"), _TRAINING),
+    **dict.fromkeys(("Loop", "Scan"), _LOOP),
+    "TreeEnsemble": _TREES,
+}
+
+
+def remedy(operator: str) -> str:
+    return next((advice for part, advice in _BY_PART_OF_NAME.items() if part in operator), _OTHER)
