@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from certify.specification.base import Setting
-from certify.specification.conditions import Decrease
+from certify.specification.decrease import Decrease
 from certify.specification.levels import Levels
 from certify.specification.problem import load_problem
 from certify.training.training import train

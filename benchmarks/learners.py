@@ -18,7 +18,7 @@ import numpy as np
 
 import certify
 from certify.simulation.trajectories import sample_starts, simulate, simulate_lqr
-from certify.specification.loop import control_law
+from certify.specification.controller import control_law
 from certify.systems.linear import jacobian_at, lqr
 
 Line = tuple[list[str], bool]  # the cells, and whether the targets are met

@@ -4,40 +4,48 @@ import inspect
 import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from certify.api.result import Result
 from certify.certificates.writing import CertificateWriter
 from certify.reporting.advice import with_advice
-from certify.specification.problem import load_problem
+from certify.specification.controller import is_derived
 from certify.support.arguments import public
 from certify.support.outputs import require_file, require_folder, require_picture, require_writable, unverified
-from certify.systems import load_system
 from certify.systems.system import System
 from certify.verification.options import OPTIONS, Options, PathLike
 from certify.verification.outcome import Verification
 from certify.verification.prover import complete, make_chain, verify
 from certify.verification.rulings import Watcher
+from certify.verification.subject import problem_for, system_for, unread_problem
 from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.files import write_whole
-from solvers.graph import Graph, total, variable
 
 
 class Check:
     """Making it loads the models and refuses bad input, before any long work."""
 
-    def __init__(self, options: Options, json: str | None = None) -> None:
+    def __init__(self, options: Options, json: str | None = None, budget: Budget | None = None) -> None:
         _require_consistent(options)
-        self._options, system = options, load_system(options.system)
-        value = _stand_in(system) if options.value is None else options.value
-        self.problem = load_problem(value, system, options.controller, options.output, options.controller_output)
+        self._options = options
+        if not options.has_value and options.controller is None and is_derived(system_for(options), None):
+            raise InputError(
+                "there is nothing to check. Give a value function, or a controller to have one found: --controller "
+                "or --law. `certify grow` trains both."
+            )
+        try:
+            self.problem = problem_for(options, budget)
+        except TimeoutError:
+            self.problem = unread_problem(options)
+            self._options = options = replace(options, value=self.problem.value, lyapunov=None, certificate=None)
         outputs: list[Any] = [json, options.checkpoint, options.certificate, options.report, options.plot]
         outputs += [] if options.value_out is None else [options.value_out, unverified(Path(options.value_out))]
         require_writable(outputs, [*self.problem.files, None if isinstance(options.system, System) else options.system])
         require_folder(options.export_smt2)
-        self._writer = self._start_certificate() if options.value is not None else None
+        self._writer = self._start_certificate() if options.has_value else None
         self._chain = make_chain(self.problem, options)
 
     def new_warnings(self) -> list[str]:
@@ -45,7 +53,7 @@ class Check:
         return self._chain.new_warnings()
 
     def run(self, budget: Budget, watch: Watcher | None = None) -> Verification:
-        if self._options.value is not None:
+        if self._options.has_value:
             return with_advice(verify(self.problem, self._options, budget, watch, self._chain), budget)
         from certify.synthesis.alone import find_value  # it loads scipy
 
@@ -56,7 +64,7 @@ class Check:
 
     def write(self, result: Verification) -> list[str]:
         """Writes the files that were asked for, and returns warnings about them."""
-        options, remarks = self._options, [] if self._writer is None else self._writer.write(result)
+        options, remarks = self._options, [*result.remarks, *(self._writer.write(result) if self._writer else ())]
         if options.plot is not None:
             from certify.reporting.picture import write_plot  # matplotlib is slow to import
 
@@ -71,7 +79,7 @@ class Check:
 
     def _start_certificate(self) -> CertificateWriter | None:
         path = self._options.certificate
-        return None if path is None else CertificateWriter(path, self.problem)
+        return None if path is None else CertificateWriter(path, self.problem, self._options)
 
 
 def _export_queries(result: Verification, folder: PathLike) -> Iterator[str]:
@@ -84,22 +92,14 @@ def _export_queries(result: Verification, folder: PathLike) -> Iterator[str]:
         export(claim, folder)
 
 
-def _stand_in(system: System) -> Graph:
-    """A V to close the loop with, until one is found."""
-    x = variable(len(system.states))
-    return Graph(x, total(x * x))
-
-
 def _require_consistent(options: Options) -> None:
     if unusable := {"-", ""} & {options.certificate, options.report, options.plot}:
         raise InputError(f"{unusable.pop()!r} is not a file. Give --certificate, --report and --plot a path.")
     require_picture(options.plot)
-    if options.value is not None:
+    if options.has_value:
         if options.value_out is not None:
             raise InputError("--value-out saves the V that is found for a controller alone. Leave it out, or VALUE.")
         return
-    if options.controller is None:
-        raise InputError("there is nothing to check. Give a value function, or --controller to have one found.")
     if options.output is not None:
         raise InputError("--output names an output of VALUE, and there is none. Use --controller-output.")
     if options.checkpoint is not None:
@@ -112,7 +112,7 @@ def _require_consistent(options: Options) -> None:
 
 def run_check(options: Options, budget: Budget) -> Verification:
     """A check for a Python caller, who gets warnings about the files as Python warnings."""
-    checking = Check(options)
+    checking = Check(options, budget=budget)
     result = checking.run(budget)
     for warning in checking.write(result):
         warnings.warn(warning, stacklevel=4)

@@ -19,6 +19,7 @@ class Condition:
     status: Status
     solver: str | None
     witness: tuple[float, ...] | None
+    scenario: dict[str, Any] | None = field(repr=False)
     seconds: float = field(repr=False)
     rigorous: bool = field(repr=False)
     reason: str = field(repr=False)
@@ -46,7 +47,7 @@ class Result:
         self.levels: Levels = verification.levels
         self.asymptotic: Asymptotic | None = verification.asymptotic
         self.rigorous, self.seconds = verification.rigorous, verification.seconds
-        self.warnings = verification.problem.warnings
+        self.warnings = verification.warnings
         records = {name: condition_record(one) for name, one in verification.findings.items()}
         self.conditions = {name: Condition(*(one[f.name] for f in fields(Condition))) for name, one in records.items()}
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from certify.simulation import trajectories as simulation
-from certify.specification.loop import control_law
+from certify.specification.controller import control_law
 from certify.specification.problem import load_controller, load_value
 from certify.support.arguments import public, require_size
 from certify.systems import load_system

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from certify.specification.levels import Levels
+from certify.specification.tube import Tube
 from certify.systems.system import System
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
 
-FORMAT, VERSION = "certify-certificate", 1
+FORMAT, VERSION = "certify-certificate", 2
 LEAF = -1  # in a tree; "." in the file
 
 
@@ -30,8 +31,10 @@ class Subdivision:
 class StoredCondition:
     status: str
     solver: str | None
-    subdivision: Subdivision | None
-    witness: Array | None
+    subdivisions: tuple[Subdivision | None, ...]  # one for each of its claims, or for each claim of its disproof
+    witness: Array | None  # the state, then the rest of its scenario
+    claim: int = 0  # which of its claims the witness breaks
+    tube: Tube | None = None  # of the disproof
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,20 @@ class StoredModel:
 class Certificate:
     verdict: str
     system: System
-    value: StoredModel
+    value: StoredModel | str  # files, or a formula
     controller: StoredModel | None
     levels: Levels | None  # None if the check stopped before choosing them
     conditions: dict[str, StoredCondition]
     intact: bool  # whether its checksum matches
+    inward: bool = False
+    tube: Tube | None = None
+    plant_files: tuple[tuple[Path, str], ...] = ()  # those of [models]
+
+    @property
+    def files(self) -> dict[Path, str]:
+        """Every file that it names, with its SHA-256."""
+        models = [model for model in (self.value, self.controller) if isinstance(model, StoredModel)]
+        return dict([*(file for model in models for file in model.files), *self.plant_files])
 
 
 def checksum(document: dict[str, Any]) -> str:

@@ -17,13 +17,22 @@ from certify.certificates.contents import (
     Subdivision,
     checksum,
 )
+from certify.specification.conditions import ALWAYS
 from certify.specification.levels import Levels
-from certify.systems import parse_system
+from certify.specification.problem import with_law
+from certify.specification.tube import Tube
+from certify.support.textfile import shorten
+from certify.systems import parse_system, with_deployment
+from certify.systems.system import System
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
 
 _REMEDY = "Write it again with `certify check --certificate`."
+_KEYS = {
+    *("format", "version", "certify", "checksum", "verdict", "levels", "boundary", "conditions", "tube"),
+    *("value", "controller", "law", "system", "plant_folder", "plant_files", "deploy"),
+}
 _STATUSES = ("verified", "refuted", "unknown")
 
 
@@ -34,22 +43,56 @@ class _DamagedError(Exception):
 def read_certificate(path: Path) -> Certificate:
     document = _document(path)
     try:
-        if (version := _field(document, "version", int)) != VERSION:
+        if (version := _field(document, "version", int)) not in (1, VERSION):
             raise InputError(f"{path}: its format is version {version}, and this reads {VERSION}. Upgrade certify.")
-        system = parse_system(_field(document, "system", str), f"{path} (the system in it)")
-        conditions, folder = _field(document, "conditions", dict), path.resolve().parent
-        controller = _field(document, "controller", dict | None)
-        return Certificate(
-            _status(document, "verdict"),
-            system,
-            _model(_field(document, "value", dict), folder),
-            None if controller is None else _model(controller, folder),
-            _levels(_field(document, "levels", dict)),
-            {name: _condition(_field(conditions, name, dict), len(system.states)) for name in conditions},
-            intact=_field(document, "checksum", str) == checksum(document),
-        )
+        intact = _field(document, "checksum", str) == checksum(document)
+        return _certificate(_from_version_1(document) if version == 1 else document, path, intact)
     except _DamagedError as error:
         raise InputError(f"{path}: this certificate is damaged: {error}. {_REMEDY}") from None
+
+
+def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 knew the ideal loop in continuous time, and one claim for each condition."""
+    conditions = {
+        name: {"claim": 0, "tube": None, "subdivisions": [_field(one, "subdivision", dict | None)]} | one
+        for name, one in _field(document, "conditions", dict).items()
+    }
+    added: dict[str, Any] = dict.fromkeys(("law", "plant_folder", "boundary", "tube"))
+    added |= {"plant_files": [], "deploy": {"period": None, "delay": 0.0, "precision": None}}
+    levels = {"half_axes": None} | _field(document, "levels", dict)
+    return added | document | {"conditions": conditions, "levels": levels}
+
+
+def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certificate:
+    if unknown := document.keys() - _KEYS:
+        raise _DamagedError(f"it holds `{shorten(min(unknown))}`, which this release does not know")
+    folder, conditions = path.resolve().parent, _field(document, "conditions", dict)
+    system = _system(document, path, folder)
+    value, controller = _field(document, "value", dict), _field(document, "controller", dict | None)
+    if (boundary := _field(document, "boundary", str | None)) not in (None, "inward"):
+        raise _DamagedError("`boundary` is neither null nor inward")
+    return Certificate(
+        _status(document, "verdict"),
+        system,
+        _field(value, "formula", str) if "formula" in value else _model(value, folder),
+        None if controller is None else _model(controller, folder),
+        _levels(_field(document, "levels", dict), len(system.states)),
+        {name: _condition(_field(conditions, name, dict), system) for name in dict.fromkeys([*ALWAYS, *conditions])},
+        intact,
+        inward=boundary == "inward",
+        tube=_tube(document, system),
+        plant_files=_files(document, "plant_files", folder),
+    )
+
+
+def _system(document: dict[str, Any], path: Path, folder: Path) -> System:
+    plant_folder = folder / (_field(document, "plant_folder", str | None) or "")
+    system = parse_system(_field(document, "system", str), f"{path} (the system in it)", plant_folder)
+    deploy, law = _field(document, "deploy", dict), _field(document, "law", str | None)
+    if deploy.keys() != {"period", "delay", "precision"}:
+        raise _DamagedError("`deploy` should hold `period`, `delay` and `precision`")
+    system = with_deployment(system, **deploy)
+    return system if law is None else with_law(system, law)
 
 
 def _document(path: Path) -> dict[str, Any]:
@@ -90,35 +133,60 @@ def _numbers(table: Any, key: str, shape: tuple[int, ...]) -> Array:
     return values.astype(np.float64)
 
 
-def _levels(table: dict[str, Any]) -> Levels | None:
+def _levels(table: dict[str, Any], n: int) -> Levels | None:
     c1, c2, eps, mu = (
         None if _field(table, key, object) is None else float(_numbers(table, key, ()))
         for key in ("c1", "c2", "eps", "mu")
     )
+    axes = (
+        None if _field(table, "half_axes", list | None) is None else tuple(_numbers(table, "half_axes", (n,)).tolist())
+    )
     if eps is None or eps <= 0 or (mu or 0) < 0:
         raise _DamagedError("`eps` must be positive, and `mu` must not be negative")
-    return None if c1 is None or c2 is None else Levels(c1, c2, eps, mu)
+    if axes is not None and not 0 < min(axes) <= max(axes) == eps:
+        raise _DamagedError("`half_axes` must be positive, with `eps` as the longest")
+    return None if c1 is None or c2 is None else Levels(c1, c2, eps, mu, axes)
+
+
+def _files(table: dict[str, Any], key: str, folder: Path) -> tuple[tuple[Path, str], ...]:
+    files = [(_field(one, "path", str), _field(one, "sha256", str)) for one in _field(table, key, list)]
+    if not all(name and name.replace("\n", " ").isprintable() for name, _ in files):
+        raise _DamagedError(f"`{key}` holds something other than names of files")
+    return tuple((folder / name, digest) for name, digest in files)
 
 
 def _model(table: dict[str, Any], folder: Path) -> StoredModel:
-    files = [(_field(one, "path", str), _field(one, "sha256", str)) for one in _field(table, "files", list)]
-    if not files or not all(name and name.isprintable() for name in (name.replace("\n", " ") for name, _ in files)):
+    if not (files := _files(table, "files", folder)):
         raise _DamagedError("`files` does not name the model")
-    return StoredModel(tuple((folder / name, digest) for name, digest in files), _field(table, "output", str | None))
+    return StoredModel(files, _field(table, "output", str | None))
 
 
-def _condition(table: dict[str, Any], n: int) -> StoredCondition:
-    proof, witness = _field(table, "subdivision", dict | None), _field(table, "witness", list | None)
+def _tube(owner: dict[str, Any], system: System) -> Tube | None:
+    if (table := _field(owner, "tube", dict | None)) is None:
+        return None
+    n, m = len(system.states), len(system.inputs)
+    sizes = {"drift": n, "lag": n, "scale": n + m, "reach": m, "spread": m}
+    arrays = {key: _numbers(table, key, (size,)) for key, size in sizes.items()}
+    try:
+        return Tube(growth=float(_numbers(table, "growth", ())), power=_field(table, "power", int), **arrays)
+    except ValueError as error:
+        raise _DamagedError(str(error)) from None
+
+
+def _condition(table: dict[str, Any], system: System) -> StoredCondition:
+    witness = _field(table, "witness", list | None)
     return StoredCondition(
         _status(table, "status"),
         _field(table, "solver", str | None),
-        None if proof is None else _subdivision(proof, n),
-        None if witness is None else _numbers(table, "witness", (n,)),
+        tuple(None if proof is None else _subdivision(proof) for proof in _field(table, "subdivisions", list)),
+        None if witness is None else _numbers(table, "witness", (max(len(witness), len(system.states)),)),
+        _field(table, "claim", int),
+        _tube(table, system),
     )
 
 
-def _subdivision(table: dict[str, Any], n: int) -> Subdivision:
-    roots = _field(table, "roots", list)
+def _subdivision(table: Any) -> Subdivision:
+    roots, n = _field(table, "roots", list), len(_field(table, "origin", list))
     axes = {str(axis): axis for axis in range(n)} | {".": LEAF}
     try:
         trees = tuple([axes[word] for word in _field(root, "tree", str).split()] for root in roots)

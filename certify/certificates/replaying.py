@@ -1,17 +1,16 @@
 """Replays a certificate: loads its models, states the claims afresh, and hands each to the second checker."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Literal
 
 from certify.certificates.checker.checker import FailedError, check_subdivision, check_witness
-from certify.certificates.contents import LEAF, Certificate, StoredCondition, StoredModel, file_hash
-from certify.specification.base import Setting
+from certify.certificates.contents import LEAF, Certificate, StoredCondition, file_hash
+from certify.specification.base import Condition, Setting
 from certify.specification.conditions import specify
-from certify.specification.problem import Problem, load_problem
+from certify.specification.enclosure import disproof
+from certify.specification.problem import Problem, load_problem, written_value
 from certify.verification.rulings import Watcher
 from solvers.claim import Budget, Claim
 
@@ -32,26 +31,24 @@ class Replay:
 
 
 def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = None) -> Replay:
-    """The verdict comes from what is checked here, never from the one that is stored."""
+    """The claims come from the stored problem and the verdict from what is checked here, never from what is stored."""
     if not certificate.intact:
         return Replay("failed", "the certificate was changed after it was written: its checksum does not match")
-    levels = certificate.levels
+    levels, stored = certificate.levels, certificate.conditions
     if levels is None:
         return Replay("unknown", "the check stopped before it chose its levels, so there is nothing to replay")
     try:
-        conditions = sorted(specify(Setting(_load(certificate).loop, levels)), key=lambda one: one.effort)
+        setting = Setting(_load(certificate).loop, levels, inward=certificate.inward, tube=certificate.tube)
     except FailedError as error:
         return Replay("failed", str(error))
     if not levels.c1 < levels.c2:
         return Replay("failed", "c1 is not below c2")
-    stored, findings, claims = certificate.conditions, {}, {one.name: one.claims[0] for one in conditions}
-    if differing := stored.keys() ^ claims.keys():
+    conditions, findings = sorted(specify(setting), key=lambda one: one.effort), {}
+    if differing := stored.keys() ^ {one.name for one in conditions}:
         return Replay("failed", f"its conditions are not those that its problem calls for: {', '.join(differing)}")
-    refuted = [name for name in claims if stored[name].status == "refuted"]
-    for name in refuted or claims:
-        watched = replace(budget, progress=partial(watch, name)) if watch else budget
-        findings[name] = _finding(claims[name], stored[name], watched)
-        if findings[name].status == "failed":
+    for condition in [one for one in conditions if stored[one.name].status == "refuted"] or conditions:
+        findings[condition.name] = _finding(condition, stored[condition.name], budget, watch)
+        if findings[condition.name].status == "failed":
             break
     statuses = {finding.status for finding in findings.values()}
     worst_first: tuple[Status, ...] = ("failed", "refuted", "unknown", "verified")
@@ -59,38 +56,59 @@ def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = Non
 
 
 def _load(certificate: Certificate) -> Problem:
-    value, controller = certificate.value, certificate.controller
-    listed = dict(_files(value, controller))
-    for path, digest in listed.items():
+    system, value, controller = certificate.system, certificate.value, certificate.controller
+    for path, digest in certificate.files.items():
         if file_hash(path) != digest:
             raise FailedError(f"{os.path.normpath(path)} is not the file that was checked: its SHA-256 differs")
-    source, output = (controller.files[0][0], controller.output) if controller else (None, None)
-    problem = load_problem(value.files[0][0], certificate.system, source, value.output, output)
-    read = {path.resolve() for path in problem.files}
-    if unlisted := read - {path.resolve() for path in listed}:
+    policy, policy_output = (controller.files[0][0], controller.output) if controller else (None, None)
+    function, output = (
+        (written_value(system, value), None) if isinstance(value, str) else (value.files[0][0], value.output)
+    )
+    problem = load_problem(function, system, policy, output, policy_output)
+    if unlisted := {path.resolve() for path in problem.files} - {path.resolve() for path in certificate.files}:
         raise FailedError(f"the models also read {min(unlisted)}, which the certificate does not list")
     return problem
 
 
-def _files(*models: StoredModel | None) -> Iterator[tuple[Path, str]]:
-    return (file for model in models if model is not None for file in model.files)
-
-
-def _finding(claim: Claim, stored: StoredCondition, budget: Budget) -> Finding:
+def _finding(condition: Condition, stored: StoredCondition, budget: Budget, watch: Watcher | None) -> Finding:
     try:
         if stored.status == "refuted":
-            if stored.witness is None:
-                raise FailedError("it is marked as refuted, with no witness")
-            check_witness(claim, stored.witness)
-            return Finding("refuted", f"it fails at the witness {stored.witness.tolist()}")
+            return _refutation(condition, stored, budget)
         if stored.status == "unknown":
             return Finding("unknown", "the check did not decide it")
-        if stored.subdivision is None:
+        if len(stored.subdivisions) == len(condition.claims) and None in stored.subdivisions:
             return Finding("unknown", f"{stored.solver} proved it, but left no subdivision to replay")
-        bounded = check_subdivision(claim, stored.subdivision, budget)
+        return Finding("verified", _proofs(condition.claims, stored, budget, watch))
     except FailedError as error:
         return Finding("failed", str(error))
     except TimeoutError:
         return Finding("unknown", "interrupted" if budget.cancel.is_set() else "time ran out")
-    count = sum(tree.count(LEAF) for tree in stored.subdivision.trees)
-    return Finding("verified", f"{count:,} stored box{'es' * (count != 1)}, {bounded:,} bounded")
+
+
+def _refutation(condition: Condition, stored: StoredCondition, budget: Budget) -> Finding:
+    point = stored.witness
+    if point is None or not condition.refutes or not 0 <= stored.claim < len(condition.claims):
+        raise FailedError("it is marked as refuted, with no witness")
+    claim = condition.claims[stored.claim]
+    if len(point) != claim.input.size or not any(region.contains(point) for region in claim.regions):
+        raise FailedError(f"the witness {point.tolist()} does not break it")
+    if not condition.rests_on_tube(claim):
+        check_witness(claim, point)
+    elif stored.tube is None or not point[-1] > 0:
+        raise FailedError("nothing shows that its witness is a trajectory")
+    else:
+        _proofs(disproof(condition, stored.claim, point, stored.tube), stored, budget, None)
+    return Finding("refuted", f"it fails at the witness {point.tolist()}")
+
+
+def _proofs(claims: list[Claim], stored: StoredCondition, budget: Budget, watch: Watcher | None) -> str:
+    """Checks one subdivision for each claim, and says how much work that was."""
+    if len(stored.subdivisions) != len(claims):
+        raise FailedError(f"it has {len(claims)} claims, and {len(stored.subdivisions)} are proved")
+    count = bounded = 0
+    for claim, proof in zip(claims, stored.subdivisions, strict=True):
+        if proof is None or len(proof.origin) != claim.input.size:
+            raise FailedError("the boxes do not cover the domain")
+        bounded += check_subdivision(claim, proof, replace(budget, progress=watch and partial(watch, claim.name)))
+        count += sum(tree.count(LEAF) for tree in proof.trees)
+    return f"{count:,} stored box{'es' * (count != 1)}, {bounded:,} bounded"

@@ -2,6 +2,8 @@
 
 import json
 import os
+from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,9 @@ from certify import __version__
 from certify.certificates.contents import FORMAT, LEAF, VERSION, checksum, file_hash
 from certify.specification.problem import Problem
 from certify.support.textfile import json_ready
+from certify.verification.options import Options
 from certify.verification.outcome import Finding, Verification
+from certify.verification.subject import written_law
 from solvers.claim import Box, Cover
 from solvers.errors import InputError
 from solvers.files import write_whole
@@ -22,13 +26,23 @@ from solvers.graph import Array
 class CertificateWriter:
     """Made before the proof, so that the hashes are those of the files that were read."""
 
-    def __init__(self, path: str | os.PathLike[str], problem: Problem) -> None:
-        self._path = Path(path)
-        self._models = {"value": self._model(problem.value), "controller": self._model(problem.controller)}
+    def __init__(self, path: str | os.PathLike[str], problem: Problem, options: Options) -> None:
+        self._path, system = Path(path), problem.system
+        deploy, plant_files = system.deploy, [path for model in system.models for path in model.files]
+        self._subject = {
+            "value": self._model(problem.value) if options.lyapunov is None else {"formula": options.lyapunov},
+            "controller": self._model(problem.controller),
+            "law": None if options.law is None else written_law(system, options.law),
+            "system": system.text,
+            "plant_folder": self._relative(system.folder or Path.cwd()) if plant_files else None,
+            "plant_files": self._files(plant_files),
+            "boundary": options.boundary,
+            "deploy": {"period": deploy.period, "delay": deploy.delay, "precision": deploy.precision},
+        }
 
     def write(self, result: Verification) -> list[str]:
         """Returns warnings about what the certificate lacks."""
-        levels = result.levels
+        tube = result.findings["decrease"].condition.setting.tube
         document = json_ready(
             {
                 "format": FORMAT,
@@ -36,9 +50,9 @@ class CertificateWriter:
                 "certify": __version__,
                 "verdict": result.verdict,
                 # Not the margin that the engine happened to reach: the claim is the one that was asked for.
-                "levels": {"c1": levels.c1, "c2": levels.c2, "eps": levels.eps, "mu": result.options.mu},
-                **self._models,
-                "system": result.problem.system.text,
+                "levels": asdict(result.levels) | {"mu": result.options.mu},
+                **self._subject,
+                "tube": tube and asdict(tube),
                 "conditions": {name: _condition(finding) for name, finding in result.findings.items()},
             }
         )
@@ -57,8 +71,10 @@ class CertificateWriter:
                 f"{self._path}: a certificate names model files, and {model.name} is only in memory. Save it as ONNX "
                 "and check that file."
             )
-        files = [{"path": self._relative(path), "sha256": file_hash(path)} for path in model.files]
-        return {"files": files, "output": model.output}
+        return {"files": self._files(model.files), "output": model.output}
+
+    def _files(self, paths: Iterable[Path]) -> list[dict[str, str]]:
+        return [{"path": self._relative(path), "sha256": file_hash(path)} for path in paths]
 
     def _relative(self, path: Path) -> str:
         whole = path.parent.resolve() / path.name
@@ -68,13 +84,17 @@ class CertificateWriter:
             raise InputError(f"{self._path}: it is on another drive than {path}. Put it beside the model.") from None
 
 
-def _condition(condition: Finding) -> dict[str, Any]:
-    cover = condition.ruling.answer.cover if condition.status == "verified" else None
+def _condition(finding: Finding) -> dict[str, Any]:
+    ruling, covers = finding.ruling, [one.answer.cover for one in finding.rulings if finding.status == "verified"]
     return {
-        "status": condition.status,
-        "solver": condition.ruling.solver,
-        "witness": condition.witness,
-        "subdivision": None if cover is None else _subdivision(cover),
+        "status": finding.status,
+        "solver": ruling.solver,
+        "witness": ruling.answer.witness,
+        "claim": finding.index if finding.status == "refuted" else 0,
+        "tube": ruling.disproof and asdict(ruling.disproof.tube),
+        "subdivisions": [
+            cover and _subdivision(cover) for cover in (ruling.disproof.covers if ruling.disproof else covers)
+        ],
     }
 
 

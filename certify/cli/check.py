@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> int:
     options = options_from(args)
     budget = options.budget()
     with cancel_on_interrupt(budget.cancel):
-        check = Check(options, args.json)
+        check = Check(options, args.json, budget)
         common.warn([*check.problem.warnings, *check.new_warnings()])
         with progress_bar() as watch:
             result = check.run(budget, watch)

@@ -32,8 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     start, budget = time.monotonic(), make_budget(args.timeout, 1)
     certificate = read_certificate(Path(args.certificate))
-    models = [model for model in (certificate.value, certificate.controller) if model]
-    require_writable([args.json], [args.certificate, *(path for model in models for path, _ in model.files)])
+    require_writable([args.json], [args.certificate, *certificate.files])
     with cancel_on_interrupt(budget.cancel), progress_bar() as watch:
         outcome = replay(certificate, budget, watch)
     seconds = time.monotonic() - start
@@ -50,9 +49,10 @@ def _details(certificate: Certificate, outcome: Replay) -> Iterator[str]:
         return
     for name, finding in outcome.conditions.items():
         yield f"  {name:12}{finding.status:10}{finding.detail}"
-    for role, model in (("value", certificate.value), ("controller", certificate.controller)):
-        for path, digest in model.files if model else ():
-            yield f"  {role:12}{path.name} (SHA-256 {digest[:16]}...)"
+    for path, digest in certificate.files.items():
+        yield f"  {'model':12}{path.name} (SHA-256 {digest[:16]}...)"
+    if isinstance(certificate.value, str):
+        yield f"  {'value':12}{certificate.value}"
     yield f"  {'system':12}{certificate.system.name}, as written in the certificate"
     levels = asdict(certificate.levels) if certificate.levels else {}
     yield f"  {'levels':12}" + ", ".join(f"{name} = {value}" for name, value in levels.items() if value is not None)

@@ -61,7 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         group = parser.add_argument_group(title)
         for name, how in settings.items():
             group.add_argument(f"--{name.replace('_', '-')}", **how)
-    add_options(parser, "system", "levels", "limits")
+    add_options(parser, "system", "levels", "deployment", "limits")
 
 
 def run(args: argparse.Namespace) -> int:

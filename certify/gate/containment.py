@@ -1,11 +1,13 @@
 """Proves that a box of states lies in the certified region."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from certify.support.textfile import check_keys
+from certify.systems import constant_value
 from certify.systems.system import System
 from certify.verification.outcome import Verification
 from solvers.claim import Box, Budget, Claim, Inequality
@@ -32,6 +34,8 @@ def read_boxes(contains: Any, system: System) -> list[Box]:
 def _range(state: str, ends: Any) -> list[float]:
     ends = ends.tolist() if isinstance(ends, np.ndarray) else ends
     pair = isinstance(ends, list | tuple) and len(ends) == 2
+    with suppress(InputError):
+        ends = [constant_value(end) if isinstance(end, str) else end for end in ends] if pair else ends
     numbers = pair and all(isinstance(end, int | float) and not isinstance(end, bool) for end in ends)
     if not (numbers and -1e300 < ends[0] <= ends[1] < 1e300):
         raise InputError(f"`contains`: {state} is {ends!r}. Give [low, high], two finite numbers in that order.")

@@ -81,7 +81,8 @@ class Gate:
         given = entry.settings()
         contains = given.pop("contains", None)
         options = Options(timeout=given.pop("timeout", self.seconds), **given)
-        budget, check = self.budget.at_most(options.budget().seconds_left), Check(options)
+        budget = self.budget.at_most(options.budget().seconds_left)
+        check = Check(options, budget=budget)
         boxes = read_boxes(contains, check.problem.system)
         with self.display() as watch:
             result = check.run(budget, watch)

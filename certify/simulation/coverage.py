@@ -44,3 +44,31 @@ def _resample(elite: Array, random: np.random.Generator) -> tuple[Array, Array]:
     normal = random.standard_normal((_SAMPLES, len(factor)))
     log_weights = np.square(normal).sum(axis=1) / 2 + np.log(np.diag(factor) * np.sqrt(2 * np.pi)).sum()
     return elite.mean(axis=0) + normal @ factor.T, np.exp(log_weights)
+
+
+def region_samples(loop: ClosedLoop, level: float, count: int) -> Array:
+    """Seeded states with V ≤ level: half on the region's rim, and the rest at all scales within it."""
+    random, evaluate, rest = np.random.default_rng(0), Evaluator([loop.value]), loop.equilibrium
+    low, high = loop.domain.low, loop.domain.high
+
+    def rim(offsets: Array) -> Array:
+        """Where rays leave the region, to about a hundredth."""
+        with np.errstate(all="ignore"):
+            rays = offsets * np.abs(np.where(offsets > 0, high - rest, low - rest) / offsets).min(axis=1, keepdims=True)
+        inside = np.full((len(rays), 1), -16.0)  # the logarithm of the share of each ray
+        for step in (16, *2.0 ** np.arange(3, -7, -1)):
+            further = np.minimum(inside + step, 0)
+            inside = np.where(evaluate(rest + rays * 2**further)[0] <= level, further, inside)
+        return np.asarray(rays * 2**inside)
+
+    offsets = random.standard_normal((max(count // 8, 4 * len(low)), len(low))) * (high - low)
+    for size in (len(offsets),) * 3 + (count,):  # each round aims its rays along the shape that the last one found
+        found = rim(offsets)
+        offsets = random.standard_normal((size, len(found))) @ (
+            found * np.linalg.norm(found / (high - low), axis=1)[:, None]
+        )
+    shares = np.where(np.arange(count) % 2, 1.0, 10 ** (-2 * random.random(count) ** 2))[:, None]
+    points = np.clip(rest + rim(offsets) * shares, low, high)
+    scattered = random.uniform(low, high, (count // 2, len(low)))
+    points = np.vstack([points, scattered])
+    return np.vstack([rest, points[evaluate(points)[0][:, 0] <= level]])

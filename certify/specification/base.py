@@ -7,7 +7,9 @@ from typing import ClassVar, Literal
 
 from certify.specification.levels import Levels, Request
 from certify.specification.loop import ClosedLoop
-from solvers.claim import Claim
+from certify.specification.motion import Motion, Variables, deployed_motion, scenario_motion
+from certify.specification.tube import Tube
+from solvers.claim import Claim, Inequality
 from solvers.evaluate import Evaluator
 from solvers.graph import Array, Node
 
@@ -19,21 +21,39 @@ class Setting:
     loop: ClosedLoop
     levels: Levels
     request: Request = field(default_factory=Request)
+    inward: bool = False  # whether the region may touch the boundary where the flow points inward
+    tube: Tube | None = None  # for a sampled loop: a proposal, which the condition `enclosure` proves
+    scenario: Array | None = None  # narrows a sampled loop to the one trajectory of this witness
+
+    @property
+    def sampled(self) -> bool:
+        return self.loop.system.deploy.period is not None and self.loop.command is not None
+
+    @cached_property
+    def motion(self) -> Motion:
+        if self.scenario is None:
+            return deployed_motion(self.loop, self.tube)
+        return scenario_motion(self.loop, self.tube, self.scenario)
 
 
 class Condition(ABC):
-    """One part of a specification. It holds when all of its claims do."""
+    """One part of a specification. It holds when all of its claims do. The variables of each start with the state."""
 
     name: ClassVar[str]
     effort: ClassVar[int] = 2  # the cheapest conditions are proved first
     limits: ClassVar[Literal["c1", "c2"] | None] = None  # the level that can be lowered to make it hold
-    sets_default = True  # whether a chosen level is lowered for it, or only one that `--c2 max` asks for
+    refutes: ClassVar[bool] = True  # False if its failure shows only that this way of proving failed
 
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.loop, self.levels = setting, setting.loop, setting.levels
+        self.setting, self.loop, self.levels, self.system = setting, setting.loop, setting.levels, setting.loop.system
 
     @property
     def applies(self) -> bool:
+        return True
+
+    @property
+    def sets_default(self) -> bool:
+        """Whether a chosen level is lowered for it, or only one that `--c2 max` asks for."""
         return True
 
     @property
@@ -51,16 +71,48 @@ class Condition(ABC):
         return [replace(one, name=f"{self.name}_{i}") for i, one in enumerate([first, *more], 1)] if more else [first]
 
     def limit_claims(self) -> list[Claim]:
-        """Claims whose first alternative is V > level. The default level lies just under the least V that needs it."""
+        """The claims that the default level must satisfy."""
         return self.claims if self.limits and self.sets_default else []
+
+    def within_region(self, *alternatives: Inequality) -> Claim:
+        """One of the alternatives holds, whatever varies, unless the state (or else its sample) has V > c2."""
+        motion, (first, *others) = self.setting.motion, alternatives
+        outside = Inequality(motion.sampled_value, ">", self.levels.c2)
+        variables = motion.variables
+        return Claim(self.name, variables.input, (variables.ranges,), (first, outside, *others), variables.nominal)
+
+    def rests_on_tube(self, claim: Claim) -> bool:
+        """Whether the claim is about enclosed states, so that a point against it needs a disproof to count."""
+        return self.setting.sampled and claim.input is not self.loop.x
 
     def explain(self, index: int, witness: Array) -> str:
         """What is wrong at a witness against claim `index`, and what to try."""
         return f"{self.place(witness)}."
 
+    def scenario(self, witness: Array) -> dict[str, dict[str, float] | float]:
+        """What a witness holds beside the state."""
+        return {} if len(witness) == self.loop.x.size else Variables.of(self.loop).named(witness)
+
     def place(self, witness: Array) -> str:
-        where, value = self.loop.system.describe(witness), number_at(self.loop.value, witness)
-        return f"`{self.name}` fails at {where}: there V = {value:.6g}"
+        state, parts = witness[: self.loop.x.size], []
+        for block, values in self.scenario(witness).items():
+            lead = {"parameters": "with", "noise": "with the errors", "time": "after a hold of"}[block]
+            listed = [f"{k} = {v:.6g}" for k, v in values.items()] if isinstance(values, dict) else [f"{values:.6g} s"]
+            parts.append(f", {lead} {', '.join(listed)}")
+        there = "at that sample" if "time" in self.scenario(witness) else "there"
+        value = number_at(self.loop.value, state)
+        return f"`{self.name}` fails at {self.system.describe(state)}{''.join(parts)}: {there} V = {value:.6g}"
+
+    def lacks_bowl(self, witness: Array) -> str | None:
+        """The explanation of a witness at which V is no higher than at the equilibrium."""
+        at_rest = number_at(self.loop.value, self.loop.equilibrium)
+        if not number_at(self.loop.value, witness[: self.loop.x.size]) <= at_rest:
+            return None
+        return (
+            f"{self.place(witness)}, no higher than V = {at_rest:.6g} at the equilibrium, so no choice of levels can "
+            "work. Check the sign of V (a critic trained on rewards has the opposite one) and [equilibrium], or "
+            "retrain V."
+        )
 
 
 def number_at(term: Node, point: Array) -> float:

@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
+from solvers.graph import Array
+
 
 @dataclass(frozen=True)
 class Request:
@@ -10,7 +14,7 @@ class Request:
 
     c1: float | None = None
     c2: float | Literal["max"] | None = None
-    eps: float | None = None
+    eps: float | str | None = None
     mu: float | None = None
 
 
@@ -25,3 +29,8 @@ class Levels:
     c2: float
     eps: float
     mu: float | None
+    half_axes: tuple[float, ...] | None = None  # by state, where the ball is an ellipsoid; eps is then the longest
+
+    def radii(self, states: int) -> Array:
+        """The ball's half-axis along each state."""
+        return np.array(self.half_axes or (self.eps,) * states)

@@ -1,19 +1,21 @@
 """What a check is about: a system and its models, loaded and closed into a loop."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import adapters
-from certify.specification.loop import ClosedLoop, close_loop, require_controller, require_value
-from certify.systems import load_system
-from certify.systems.system import System
-from solvers.claim import Box
+from certify.specification.controller import require_controller, require_value
+from certify.specification.loop import ClosedLoop, close_loop
+from certify.systems import load_system, parse_function, with_deployment
+from certify.systems.system import Deployment, System
+from solvers.claim import Box, Budget
+from solvers.errors import InputError
 from solvers.evaluate import evaluate
-from solvers.graph import digest
+from solvers.graph import Graph, digest, substitute, variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +31,32 @@ class Problem:
 
     @property
     def files(self) -> list[Path]:
-        return [path for model in self.models for path in model.files]
+        return [path for model in (*self.models, *self.system.models) for path in model.files]
 
     @property
     def warnings(self) -> tuple[str, ...]:
         return (*self.system.warnings, *(warning for model in self.models for warning in model.warnings))
 
+    @property
+    def imperfections(self) -> list[str]:
+        """How the loop that is proved differs from the ideal one."""
+        deploy = self.system.deploy if self.loop.command is not None else Deployment()
+        present = {
+            "uncertain parameters": self.system.uncertain is not None,
+            "noise": deploy.noise is not None and bool(deploy.noise.any()),
+            "sampling": deploy.period is not None,
+            "rounding": deploy.precision is not None,
+        }
+        return [name for name, there in present.items() if there]
+
     def fingerprint(self) -> str:
         """A hash of the mathematics, which file names and comments do not change."""
         loop = self.loop
         places = (loop.domain.low, loop.domain.high, loop.equilibrium)
-        return digest([loop.value, loop.rate, loop.flow], *(place.tolist() for place in places))
+        extras: list[object] = [place.tolist() for place in places]
+        if self.imperfections or self.system.safe:
+            extras += [self.system.text, self.system.deploy]
+        return digest(substitute([loop.value, loop.rate, loop.flow], loop.originals), *extras)
 
 
 def load_problem(
@@ -48,22 +65,31 @@ def load_problem(
     controller: Any = None,
     output: str | None = None,
     controller_output: str | None = None,
+    budget: Budget | None = None,
 ) -> Problem:
-    plant = load_system(system)
-    model = load_value(value, plant, output)
-    policy = None if controller is None else load_controller(controller, plant, controller_output)
+    """Raises TimeoutError if the budget is spent before the models are read."""
+    plant = with_deployment(load_system(system))
+    model = load_value(value, plant, output, budget)
+    policy = None if controller is None else load_controller(controller, plant, controller_output, budget)
     return Problem(plant, model, policy, close_loop(plant, model.graph, policy.graph if policy else None))
 
 
-def load_value(source: Any, system: System, output: str | None = None) -> adapters.Model:
-    model = adapters.load(source, output, inputs=len(system.states), domain=system.domain, continuous=True)
+def load_value(source: Any, system: System, output: str | None = None, budget: Budget | None = None) -> adapters.Model:
+    """A V that does not take the states may take the policy's observation."""
+    states, observe = len(system.states), system.policy.observe
+    model = adapters.load(source, output, inputs=states, domain=system.domain, budget=budget, continuous=True)
+    if observe is not None and states != model.graph.input.size == observe.output.size:
+        x = variable(states)
+        model = replace(model, graph=Graph(x, model.graph(observe(x))))
     require_value(system, model.graph, model.name)
     return model
 
 
-def load_controller(source: Any, system: System, output: str | None = None) -> adapters.Model:
+def load_controller(
+    source: Any, system: System, output: str | None = None, budget: Budget | None = None
+) -> adapters.Model:
     seen = _observed_range(system)
-    model = adapters.load(source, output, inputs=len(seen.low), domain=seen)
+    model = adapters.load(source, output, inputs=len(seen.low), domain=seen, budget=budget)
     require_controller(system, model.graph, model.name)
     return model
 
@@ -75,3 +101,24 @@ def _observed_range(system: System) -> Box:
     states = np.random.default_rng(0).uniform(system.domain.low, system.domain.high, (256, len(system.states)))
     seen = np.nan_to_num(evaluate(system.policy.observe, states), posinf=0.0, neginf=0.0)
     return Box(seen.min(axis=0), seen.max(axis=0))
+
+
+def written_value(system: System, formula: str) -> adapters.Model:
+    return adapters.Model(_parsed([formula], system, "--lyapunov"), f"V = {formula}")
+
+
+def with_law(system: System, law: str) -> System:
+    formulas = [formula for formula in law.split(";") if formula.strip()]
+    if len(formulas) != len(system.inputs):
+        raise InputError(
+            f"--law has {len(formulas)} formula{'s' * (len(formulas) != 1)}, and {system.name} has "
+            f"{len(system.inputs)} input{'s' * (len(system.inputs) != 1)}. Give one for each, separated by semicolons."
+        )
+    return replace(system, policy=replace(system.policy, law=_parsed(formulas, system, "--law")))
+
+
+def _parsed(formulas: list[str], system: System, flag: str) -> Graph:
+    try:
+        return parse_function(formulas, system)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from certify.specification.controller import control_law
 from certify.specification.levels import Request
-from certify.specification.loop import ClosedLoop, close_loop, control_law
+from certify.specification.loop import ClosedLoop, close_loop
 from certify.synthesis.loss import Models
 from certify.systems.system import System
 from solvers.graph import Array, Graph

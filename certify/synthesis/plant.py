@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from certify.specification.loop import derived_control, plant, saturate
+from certify.specification.controller import derived_control, saturate
+from certify.specification.plant import plant
 from certify.systems.system import System
 from solvers.differentiate import gradient, pullback
 from solvers.evaluate import Evaluator, evaluate

@@ -11,7 +11,7 @@ from google.protobuf.message import DecodeError
 
 import adapters
 from adapters.proto import pb
-from certify.specification.loop import control_law
+from certify.specification.controller import control_law
 from certify.specification.problem import Problem, load_problem
 from certify.support.outputs import unverified
 from certify.synthesis.goal import Pool, Tactics

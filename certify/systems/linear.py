@@ -6,7 +6,6 @@ Gains follow u = u* + K (x - x*), and a matrix P stands for the function (x - x*
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
 
 from certify.systems.system import System
 from solvers.differentiate import gradient, jacobian
@@ -25,40 +24,48 @@ def hessian_at(graph: Graph, point: Array) -> Array:
     return jacobian_at(Graph(graph.input, gradient(graph.output, graph.input)), point)
 
 
-def decay_rate(matrix: Array) -> float:
-    """How fast the slowest mode of x' = matrix x decays: negative if one grows, zero if that cannot be told."""
+def decay_rate(matrix: Array, discrete: bool = False) -> float:
+    """How fast the slowest mode of x' = matrix x decays: negative if one grows, zero if that cannot be told.
+
+    In discrete time, x⁺ = matrix x, and the rate is for one step.
+    """
     if not np.isfinite(matrix).all():
         return 0.0
     poles = np.linalg.eigvals(matrix)
-    rate = -float(poles.real.max())
+    rate = -float(np.log(max(np.abs(poles).max(), 1e-3)) if discrete else poles.real.max())
     return rate if abs(rate) > _MARGINAL * np.abs(poles).max() else 0.0
 
 
-def lyapunov(matrix: Array, weight: Array) -> Array | None:
-    """The P with P matrix + matrixᵀ P = -weight, or None unless x' = matrix x decays."""
-    if decay_rate(matrix) <= 0 or not np.isfinite(weight).all():
+def lyapunov(matrix: Array, weight: Array, discrete: bool = False) -> Array | None:
+    """The P for which xᵀPx falls by xᵀ weight x, per unit of time or per step. None unless the motion decays."""
+    from scipy.linalg import solve_continuous_lyapunov, solve_discrete_lyapunov  # slow to import
+
+    if decay_rate(matrix, discrete) <= 0 or not np.isfinite(weight).all():
         return None
-    solution = solve_continuous_lyapunov(matrix.T, -weight)
+    solution = solve_discrete_lyapunov(matrix.T, weight) if discrete else solve_continuous_lyapunov(matrix.T, -weight)
     return (solution + solution.T) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """x' = a x + b u at the running cost xᵀ q x + uᵀ r u, in offsets from the equilibrium."""
+    """x' (or x⁺) = a x + b u at the running cost xᵀ q x + uᵀ r u, in offsets from the equilibrium."""
 
     a: Array
     b: Array
     q: Array
     r: Array
+    discrete: bool = False
 
     def closed(self, gain: Array) -> Array:
         return self.a + self.b @ gain
 
     def cost_of(self, gain: Array) -> Array | None:
         """The P that gives the cost to go under a gain, or None if the gain does not stabilise."""
-        return lyapunov(self.closed(gain), self.q + gain.T @ self.r @ gain)
+        return lyapunov(self.closed(gain), self.q + gain.T @ self.r @ gain, self.discrete)
 
     def best_gain(self, p: Array) -> Array:
+        if self.discrete:
+            return np.linalg.inv(self.r + self.b.T @ p @ self.b) @ -self.b.T @ p @ self.a
         return np.linalg.inv(self.r) @ -self.b.T @ p
 
 
@@ -77,22 +84,24 @@ def linearise(system: System) -> Linearisation:
     both = jacobian_at(system.dynamics, np.concatenate([system.state_at_rest, system.input_at_rest]))
     a, b = both[:, :states], both[:, states:]
     if system.cost is None:
-        return Linearisation(a, b, np.eye(states), np.eye(len(system.inputs)))
+        return Linearisation(a, b, np.eye(states), np.eye(len(system.inputs)), system.discrete)
     curvature = hessian_at(system.cost.q, system.state_at_rest)
-    return Linearisation(a, b, (curvature + curvature.T) / 4, system.cost.r)
+    return Linearisation(a, b, (curvature + curvature.T) / 4, system.cost.r, system.discrete)
 
 
 def lqr(system: System) -> Lqr | None:
     """The optimal controller of the linearisation, or None where there is no stabilising one."""
+    from scipy.linalg import solve_continuous_are, solve_discrete_are  # slow to import
+
     if not system.inputs:
         return None
     model = linearise(system)
     try:
-        p = solve_continuous_are(model.a, model.b, model.q, model.r)
+        p = (solve_discrete_are if system.discrete else solve_continuous_are)(model.a, model.b, model.q, model.r)
     except (np.linalg.LinAlgError, ValueError):
         return None
     gain = model.best_gain(p)
-    rate = decay_rate(model.closed(gain))
+    rate = decay_rate(model.closed(gain), system.discrete)
     return Lqr(p, gain, rate, quadratic(system, p), linear_controller(system, gain)) if rate > 0 else None
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from certify.simulation import trajectories as simulation
-from certify.specification.loop import control_law
+from certify.specification.controller import control_law
 from certify.specification.problem import load_controller
 from certify.systems import parse_function
 from certify.systems.linear import decay_rate, jacobian_at, linear_controller, linearise, lqr

@@ -65,7 +65,7 @@ class Trained:
         self._write(self._law(), path, "controller")
 
     def _law(self) -> Graph:
-        from certify.specification.loop import control_law
+        from certify.specification.controller import control_law
 
         return control_law(self.system, self._graph, None)
 

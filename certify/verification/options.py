@@ -7,8 +7,10 @@ from dataclasses import Field, dataclass, field, fields
 from typing import Any, Literal, TypeAlias
 
 from certify.specification.levels import Request
-from certify.support.arguments import finite, flag, make_budget, positive
+from certify.support.arguments import finite, flag, make_budget, positive, require_choice
+from certify.systems import constant_value
 from certify.systems.system import System
+from certify.verification.ball import read_eps
 from solvers.claim import Budget
 from solvers.errors import InputError
 
@@ -26,10 +28,16 @@ def _option(
     return field(default=None if metavar else False, metadata=about)
 
 
+def _real(name: str, value: Any, other: str = "") -> float:
+    """A number, or a constant expression such as "pi/8"."""
+    try:
+        return finite(name, constant_value(value) if isinstance(value, str) else value)
+    except InputError:
+        raise InputError(f"{flag(name)} is {value!r}. Give a finite number{other}.") from None
+
+
 def _outer_level(name: str, value: Any) -> float | str:
-    if isinstance(value, str) and value != "max":
-        raise InputError(f"{flag(name)} is {value!r}. Give a number or `max`.")
-    return "max" if isinstance(value, str) else finite(name, value)
+    return "max" if isinstance(value, str) and value == "max" else _real(name, value, " or `max`")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,10 +46,14 @@ class Options:
     controller: Any = _option("models", "FILE", "a separate controller (default: the one derived from V)", claim=True)
     output: str | None = _option("models", "NAME", "which output is V, where its model has several", claim=True)
     controller_output: str | None = _option("models", "NAME", "which output is u, where there are several", claim=True)
+    law: str | None = _option(
+        "models", "FORMULAS|lqr", 'the controller as a formula for each input, as in "-2*x; -y", or LQR', claim=True
+    )
+    lyapunov: str | None = _option("models", "FORMULA", "V as a formula of the states, in place of a file", claim=True)
     system: PathLike | System = _option(
         "models", "NAME|FILE", "a built-in system (see `certify systems`) or a TOML file", claim=True
     )
-    c1: float | None = _option("levels", "X", "the inner level (default: the largest inside the ball)", finite, True)
+    c1: float | None = _option("levels", "X", "the inner level (default: the largest inside the ball)", _real, True)
     c2: float | Literal["max"] | None = _option(
         "levels",
         "X|max",
@@ -49,10 +61,21 @@ class Options:
         _outer_level,
         claim=True,
     )
-    eps: float | None = _option(
-        "levels", "X", "the radius of the ball around x* (default: a tenth of the way to the boundary)", positive, True
+    eps: float | str | None = _option(
+        "levels",
+        "X|X%|STATE=X,...|min",
+        "the radius of the ball around x*, a share of each state's range, half-axes by state, or `min` for the "
+        "smallest that verifies (default: a tenth of the way to the boundary)",
+        read_eps,
+        claim=True,
     )
-    mu: float | None = _option("levels", "X", "prove dV/dt <= -X (default: prove dV/dt < 0)", finite, claim=True)
+    mu: float | None = _option("levels", "X", "prove dV/dt <= -X (default: prove dV/dt < 0)", _real, claim=True)
+    boundary: str | None = _option(
+        "levels", "inward", "let the region touch the domain's boundary where the flow points inward", claim=True
+    )
+    period: float | None = _option("deployment", "SECONDS", "the longest time between samples", _real, claim=True)
+    delay: float | None = _option("deployment", "SECONDS", "the longest time until a command acts", _real, claim=True)
+    precision: str | None = _option("deployment", "float32", "prove the controller as it is exported", claim=True)
     value_out: PathLike | None = _option("evidence", "FILE.onnx", "save the V that is found for a controller alone")
     certificate: PathLike | None = _option("evidence", "PATH", "write the proof or the witness, for `certify replay`")
     report: PathLike | None = _option("evidence", "PATH.html", "write the result as one web page, with pictures")
@@ -78,7 +101,18 @@ class Options:
             raise InputError(f"--c1 {self.c1} is not below --c2 {self.c2}. Lower c1, raise c2, or leave one out.")
         if self.controller_output is not None and self.controller is None:
             raise InputError("--controller-output names an output of a separate controller. Give --controller too.")
+        if self.boundary is not None:
+            require_choice("boundary", self.boundary, ["inward"])
+        for formula, model, role in (("law", "controller", "the controller"), ("lyapunov", "value", "V")):
+            if not isinstance(text := getattr(self, formula), str | None):
+                raise InputError(f"{flag(formula)} is {text!r}. Give the formula as text.")
+            if text is not None and getattr(self, model) is not None:
+                raise InputError(f"{flag(formula)} gives {role}, and so does a model. Leave one of them out.")
         self.budget()  # refuses a bad --jobs before any long work
+
+    @property
+    def has_value(self) -> bool:
+        return self.value is not None or self.lyapunov is not None
 
     @property
     def request(self) -> Request:

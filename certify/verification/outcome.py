@@ -9,11 +9,20 @@ from certify.simulation.coverage import covered_share
 from certify.specification.base import Condition
 from certify.specification.levels import Levels
 from certify.specification.problem import Problem
+from certify.specification.tube import Tube
 from certify.verification.convergence import Asymptotic
 from certify.verification.options import Options
 from solvers.chain import Attempt
-from solvers.claim import Answer, Box, Status
+from solvers.claim import Answer, Box, Cover, Status
 from solvers.graph import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Disproof:
+    """What shows that a witness against a sampled loop is a real trajectory."""
+
+    tube: Tube
+    covers: tuple[Cover, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +35,7 @@ class Ruling:
     seconds: float = 0.0
     attempts: tuple[Attempt, ...] = ()  # each solver that was asked, and why it did not decide
     disagreement: str | None = None
+    disproof: Disproof | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +48,8 @@ class Finding:
     @cached_property
     def index(self) -> int:
         """Of the ruling that speaks for all: a refutation if there is one, and a proof only if all are proofs."""
-        ranks = [(["refuted", "unknown", "verified"].index(one.answer.status), one.rigorous) for one in self.rulings]
+        order = ["refuted", "unknown", "verified"]
+        ranks = [(order.index(one.answer.status), one.solver is None, one.rigorous) for one in self.rulings]
         return ranks.index(min(ranks))
 
     @property
@@ -52,7 +63,14 @@ class Finding:
     @property
     def witness(self) -> Array | None:
         """When refuted: a state at which the condition fails, confirmed by a rigorous evaluation."""
-        return self.ruling.answer.witness
+        point = self.ruling.answer.witness
+        return None if point is None else point[: self.condition.loop.x.size]
+
+    @property
+    def scenario(self) -> dict[str, Any] | None:
+        """The parameters, errors and time that go with the witness, for a loop that has any."""
+        point = self.ruling.answer.witness
+        return None if point is None else self.condition.scenario(point) or None
 
     @property
     def explanation(self) -> str:
@@ -62,7 +80,8 @@ class Finding:
     @property
     def stuck(self) -> tuple[Box, ...]:
         """When unknown: some of the hardest open boxes of states."""
-        return self.ruling.answer.stuck
+        n = self.condition.loop.x.size
+        return tuple(Box(box.low[:n], box.high[:n]) for box in self.ruling.answer.stuck)
 
     @property
     def share(self) -> float:
@@ -97,6 +116,16 @@ class Verification:
     seconds: float
     asymptotic: Asymptotic | None = None  # tried once the conditions are proved
     notes: Notes = field(default_factory=Notes)
+    remarks: tuple[str, ...] = ()  # warnings from the solvers
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self.problem.warnings, *self.remarks)
+
+    @property
+    def seems_false(self) -> bool:
+        """Whether the search found a point against some condition, confirmed or not."""
+        return any(one.status == "refuted" or one.ruling.solver == "search" for one in self.findings.values())
 
     @property
     def conditions_hold(self) -> bool:
@@ -123,9 +152,10 @@ class Verification:
         """The options that prove this claim again. They name the models' files and the levels that were chosen."""
         claim = self.options.claim()
         for role, model in (("value", self.problem.value), ("controller", self.problem.controller)):
-            if model is not None:
+            if model is not None and not (role == "value" and "lyapunov" in claim):
                 claim[role] = model.name if model.files else f"{role}.onnx"
-        levels = {"c1": self.levels.c1, "c2": self.levels.c2, "eps": self.levels.eps}
+        levels = {"c1": self.levels.c1, "c2": self.levels.c2}
+        levels |= {} if self.levels.half_axes else {"eps": self.levels.eps}
         return {"system": "system.toml"} | claim | {name: one for name, one in levels.items() if not math.isnan(one)}
 
     def __bool__(self) -> bool:

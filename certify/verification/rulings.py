@@ -28,7 +28,7 @@ def search(claim: Claim, suspect: Array | None, budget: Budget) -> Ruling | None
 
 
 def not_tried(budget: Budget) -> Ruling:
-    cause = "interrupted" if budget.cancel.is_set() else "time ran out" if budget.spent else "another part failed"
+    cause = "interrupted" if budget.cancel.is_set() else "time ran out" if budget.spent else "another condition failed"
     return Ruling(Answer("unknown", reason=f"{cause} before it was tried"))
 
 
@@ -55,6 +55,10 @@ class Judge:
     def __init__(self, chain: Chain, watch: Watcher | None) -> None:
         self._chain, self._watch = chain, watch
         self._proved: dict[str, Ruling] = {}
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(text for turn in self._chain.turns for text in getattr(turn.backend, "warnings", ()))
 
     def decide(self, claim: Claim, budget: Budget, found: Ruling | None = None) -> Ruling:
         """`found` is what the search has refuted already."""

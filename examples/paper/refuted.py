@@ -13,7 +13,7 @@ from reporting import header, parser_with_pictures, row, save
 
 import certify
 from certify.simulation.trajectories import Trajectories, sample_starts, simulate
-from certify.specification.loop import control_law
+from certify.specification.controller import control_law
 from certify.training import Trained
 
 DRAWS = 40

@@ -3,7 +3,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from certify.specification.loop import close_loop, control_law
+from certify.specification.controller import control_law
+from certify.specification.loop import close_loop
 from certify.systems import parse_function, parse_system
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator, evaluate

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from certify.specification.base import Setting
-from certify.specification.conditions import Decrease
+from certify.specification.decrease import Decrease
 from certify.specification.levels import Levels
 from certify.specification.loop import ClosedLoop
 from certify.verification.convergence.contraction import Contraction

@@ -1,0 +1,41 @@
+"""A graph as the operations that a float32 program does, which its exporters and its error bound both follow."""
+
+import numpy as np
+
+from adapters.idioms import SPELLINGS
+from solvers.claim import Box
+from solvers.errors import InputError
+from solvers.graph import Apply, Graph, Node, substitute, walk
+
+PRIMITIVES = (
+    *("relu", "abs", "step", "square", "reciprocal", "sqrt"),
+    *("exp", "log", "tanh", "sigmoid", "sin", "cos", "atan", "erf"),
+)
+
+
+def lowered(graph: Graph) -> Graph:
+    """The same real function, with each function that C or ONNX lacks spelled out."""
+    output = graph.output
+    while spelled := next((node for node in walk([output]) if _is_compound(node)), None):
+        assert isinstance(spelled, Apply)
+        if spelled.function.name not in SPELLINGS:
+            raise InputError(
+                f"the controller uses {spelled.function.name}, which has no float32 form here. Replace it."
+            )
+        (output,) = substitute([output], {spelled: SPELLINGS[spelled.function.name](spelled.args[0])})
+    return Graph(graph.input, output)
+
+
+def _is_compound(node: Node) -> bool:
+    return isinstance(node, Apply) and node.function.name not in PRIMITIVES
+
+
+def single_limits(limits: Box) -> Box:
+    """The widest float32 limits within the real ones."""
+    with np.errstate(over="ignore"):
+        low, high = limits.low.astype(np.float32), limits.high.astype(np.float32)
+    low = np.where(low < limits.low, np.nextafter(low, np.float32(np.inf)), low)
+    high = np.where(high > limits.high, np.nextafter(high, np.float32(-np.inf)), high)
+    if (low > high).any():
+        raise InputError("no float32 number lies within the [limits] of one input. Widen them.")
+    return Box(low.astype(np.float64), high.astype(np.float64))

@@ -1,0 +1,104 @@
+"""That V falls: in continuous time, from step to step, or between samples."""
+
+from certify.specification.base import Condition, number_at
+from solvers.claim import Claim, Inequality
+from solvers.graph import Array, Node
+
+
+class Decrease(Condition):
+    name, effort, limits = "decrease", 4, "c2"
+    sets_default = False
+    change = "dV/dt"
+
+    @property
+    def applies(self) -> bool:
+        return not (self.system.discrete or self.setting.sampled)
+
+    @property
+    def statement(self) -> str:
+        return f"dV/dt {self._bound} where c1 <= V <= c2"
+
+    def make_claims(self) -> list[Claim]:
+        """∇V·F ≤ -μ (or < 0) wherever c1 ≤ V ≤ c2; V is defined on Ω, and F and κ wherever V ≤ c2."""
+        arrived = Inequality(self.setting.motion.value, "<", self.levels.c1, needs=self._moving)
+        return [self.within_region(self._falls, arrived)]
+
+    @property
+    def _bound(self) -> str:
+        return "<= -mu" if self.levels.mu else "< 0"
+
+    @property
+    def _moving(self) -> tuple[Node, ...]:
+        """What must be defined throughout the region."""
+        motion = self.setting.motion
+        return (motion.flow,) if motion.control is None else (motion.flow, motion.control)
+
+    @property
+    def _falls(self) -> Inequality:
+        motion, mu = self.setting.motion, self.levels.mu
+        needs = (*dict.fromkeys([motion.value, motion.sampled_value]), *self._moving)
+        return Inequality(motion.rate, "<=" if mu else "<", -mu if mu else 0.0, needs)
+
+    def explain(self, index: int, witness: Array) -> str:
+        mu, rate = self.levels.mu, number_at(self.setting.motion.rate, witness)
+        needed = f"at most {-mu:g}" if mu else "negative"
+        return f"{self.place(witness)} and {self.change} = {rate:.6g}, which must be {needed}. {self._remedy(witness)}"
+
+    def _remedy(self, witness: Array) -> str:
+        levels, motion = self.levels, self.setting.motion
+        if levels.mu and number_at(motion.rate, witness) < 0:
+            return "V does fall there, but more slowly than asked. Lower --mu, or leave it out."
+        if self.setting.request.c2 == "max":
+            return "No lower c2 was found that helps. Try a larger --eps and --c1, or retrain the model."
+        if number_at(motion.sampled_value, witness) - levels.c1 < 0.05 * (levels.c2 - levels.c1):
+            return "That is close to the inner level. Try a larger --eps and --c1, or retrain the model."
+        return "Try --c2 max for the largest region that does verify, or retrain the model."
+
+
+class StepDecrease(Decrease):
+    change = "V(x+) - V(x)"
+
+    @property
+    def applies(self) -> bool:
+        return self.system.discrete
+
+    @property
+    def statement(self) -> str:
+        return f"V(x+) - V(x) {self._bound} or V(x+) <= c1"
+
+    def make_claims(self) -> list[Claim]:
+        """V(x⁺) - V(x) ≤ -μ (or < 0) or V(x⁺) ≤ c1 wherever V(x) ≤ c2. A step can leave the inner set, too."""
+        motion = self.setting.motion
+        assert motion.next_value is not None
+        arrives = Inequality(motion.next_value, "<=", self.levels.c1, needs=(motion.value, *self._moving))
+        return [self.within_region(self._falls, arrives)]
+
+
+class SampledDecrease(Decrease):
+    @property
+    def applies(self) -> bool:
+        return self.setting.sampled
+
+    @property
+    def statement(self) -> str:
+        return "V falls, or is below its last sample"
+
+    def make_claims(self) -> list[Claim]:
+        """At each age t of a command from a sample x₀ with V(x₀) ≤ c2: ∇V·F ≤ -μ, or V < V(x₀) - μt, or V < c1.
+
+        So V cannot rise through c2, nor stay above c1. That is Razumikhin's argument; docs/deployed.md gives it.
+        """
+        motion, mu = self.setting.motion, self.levels.mu
+        assert motion.age is not None
+        gain = motion.value - motion.sampled_value
+        lower = Inequality(gain + motion.age * mu if mu else gain, "<", 0.0, needs=self._moving)
+        arrived = Inequality(motion.value, "<", self.levels.c1, needs=(motion.sampled_value, *self._moving))
+        return [self.within_region(self._falls, arrived, lower)]
+
+    def explain(self, index: int, witness: Array) -> str:
+        later = number_at(self.setting.motion.value, witness)
+        trend = "is not falling fast enough" if self.levels.mu else "still rises"
+        return (
+            f"{self.place(witness)}. By the end of that hold V = {later:.6g}, and it {trend}. Sample faster; "
+            "`certify margins` finds the periods that verify, and `certify grow` trains for a period."
+        )

@@ -1,0 +1,104 @@
+"""That the flow between samples keeps to its tube. The other claims about a sampled loop rest on this one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from certify.specification.base import Condition
+from certify.specification.motion import (
+    Block,
+    Scenario,
+    Variables,
+    deployed_control,
+    motion_over,
+    noise_block,
+    time_block,
+)
+from certify.specification.plant import anything_within, plant
+from certify.specification.tube import Tube, curve, longest_age
+from solvers.claim import Box, Claim, Inequality, Relation
+from solvers.graph import Array, Graph, Node, apply, constant, total
+
+_OPPOSITE: dict[Relation, Relation] = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
+
+
+class Enclosure(Condition):
+    """Let e = x - curve. If |Fᵢ - curveᵢ'| < radiusᵢ' at every point of the tube, no |eᵢ| can outgrow radiusᵢ.
+
+    That needs no derivative of F, so it covers kinks, sliding, and parameters that change while a command is held.
+    """
+
+    name, effort, refutes = "enclosure", 3, False
+    statement = "the flow between samples is enclosed"
+
+    @property
+    def applies(self) -> bool:
+        return self.setting.sampled
+
+    def make_claims(self) -> list[Claim]:
+        tube, delay, loop = self.setting.tube, self.system.deploy.delay, self.loop
+        if tube is None:
+            return [Claim(self.name, loop.x, (loop.domain,), (Inequality(constant(0.0), ">", 1.0),))]
+        claims = [self._commands(tube), self._drift(tube, delay, longest_age(self.system), late=False)]
+        return [*claims, self._drift(tube, 0.0, delay, late=True), self._spread(tube)] if delay else claims
+
+    def _commands(self, tube: Tube) -> Claim:
+        """Every command from the region is within `reach` of u*."""
+        variables = Variables({"state": Variables.of(self.loop).blocks["state"], "noise": noise_block(self.loop)})
+        control = deployed_control(self.loop, variables["state"], variables.get("noise"))
+        assert control is not None
+        return self._from_region(variables, _smaller(control - self.system.input_at_rest, constant(tube.reach)))
+
+    def _drift(self, tube: Tube, start: float, end: float, late: bool) -> Claim:
+        """The tube holds the flow over these ages, for any such command. While `late`, earlier commands may act."""
+        system, blocks = self.system, Variables.of(self.loop).blocks
+        rest, limits = system.input_at_rest, system.limits
+        ends = np.nextafter([rest - tube.reach, rest + tube.reach], [[-np.inf], [np.inf]])
+        commands = Block(system.inputs, Box(*np.clip(ends, limits.low, limits.high)), rest)
+        kept = {name: blocks[name] for name in ("state", "parameters") if name in blocks}
+        variables = Variables(kept | {"command": commands, "time": time_block(start, end)})
+        sample, command, age = variables["state"], variables["command"], variables["time"]
+        weight, delay = tube.weight(system, sample, command), system.deploy.delay
+        centre, velocity = curve(system, sample, command, age, longest_age(system))
+        state = centre + anything_within(tube.radius(weight, age, age if late else delay))
+        acting = command + anything_within(weight * tube.spread) if late else command
+        defect = plant(system, state, acting, variables.get("parameters")) - velocity
+        return self._from_region(variables, _smaller(defect, tube.widening(weight, age, None if late else delay)))
+
+    def _spread(self, tube: Tube) -> Claim:
+        """A sample that is taken while a command may still act gives a command within w `spread` of that one."""
+        variables = Variables.of(self.loop, later_noise=noise_block(self.loop))
+        motion = motion_over(self.loop, variables, tube)
+        later = deployed_control(self.loop, motion.state, variables.get("later_noise"))
+        assert later is not None and motion.control is not None
+        allowed = tube.weight(self.system, motion.state, later) * tube.spread
+        return self._from_region(variables, _smaller(later - motion.control, allowed))
+
+    def _from_region(self, variables: Variables, holds: Inequality) -> Claim:
+        outside = Inequality(Graph(self.loop.x, self.loop.value)(variables["state"]), ">", self.levels.c2)
+        return Claim(self.name, variables.input, (variables.ranges,), (holds, outside), variables.nominal)
+
+
+def _smaller(values: Node, bounds: Node) -> Inequality:
+    """Σ (value / bound)⁴ < 1, from which each |value| < |bound|."""
+    return Inequality(total(apply("square", apply("square", values / bounds))), "<", 1.0)
+
+
+def disproof(condition: Condition, index: int, point: Array, tube: Tube) -> list[Claim]:
+    """Claims which together show that a real trajectory breaks one claim of a sampled loop.
+
+    The first says that the trajectory of this scenario keeps to the tube. Each of the others says that one alternative
+    is false everywhere at the tube's end.
+    """
+    loop, scenario = condition.loop, Scenario.at(condition.loop, point)
+    variables, weight = Variables({"time": time_block(0.0, scenario.age)}), constant(1.0)
+    centre, velocity = scenario.curve(loop, variables.input)
+    state = centre + anything_within(tube.radius(weight, variables.input, 0.0))
+    defect = plant(loop.system, state, scenario.control, scenario.parameters) - velocity
+    keeps = _smaller(defect, tube.widening(weight, variables.input, 0.0))
+    broken = type(condition)(replace(condition.setting, tube=tube, scenario=point)).claims[index]
+    opposites = [replace(one, relation=_OPPOSITE[one.relation]) for one in broken.alternatives]
+    return [
+        Claim("trajectory", variables.input, (variables.ranges,), (keeps,)),
+        *(replace(broken, name=f"trajectory_{i}", alternatives=(one,)) for i, one in enumerate(opposites, 1)),
+    ]

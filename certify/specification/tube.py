@@ -1,0 +1,75 @@
+"""Where the state can be while one command is held: within a tube around a cubic curve.
+
+Nothing about the curve or the tube's sizes is taken on trust. The condition `enclosure` proves that the flow keeps to
+them, and a poor choice only makes a proof fail.
+"""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from certify.specification.plant import plant
+from certify.systems.system import System
+from solvers.graph import Array, Node, apply, concat, constant, total
+
+
+@dataclass(frozen=True, eq=False)
+class Tube:
+    """At age t, state i is within  w exp(growth t) (driftᵢ t + lagᵢ min(t, delay))  of the curve.
+
+    The weight w = (1 + ‖(sample, command) - rest‖² / scale²) ^ (power / 2) lets the tube narrow near the equilibrium.
+    """
+
+    drift: Array  # by state
+    lag: Array  # by state: the further drift while earlier commands still act
+    growth: float
+    power: int
+    scale: Array  # by state, then by input
+    reach: Array  # by input: every command is within this of u*
+    spread: Array  # by input: an earlier command that still acts is within w times this of the new one
+
+    def __post_init__(self) -> None:
+        numbers = np.concatenate([np.ravel(getattr(self, one.name)) for one in fields(self)])
+        if not (np.isfinite(numbers).all() and (numbers >= 0).all() and self.power in (0, 1, 2)):
+            raise ValueError("the sizes of a tube are finite and not negative, and its power is 0, 1 or 2")
+
+    def weight(self, system: System, sample: Node, command: Node) -> Node:
+        if not self.power:
+            return constant(1.0)
+        rest = np.concatenate([system.state_at_rest, system.input_at_rest])
+        squared = total(apply("square", (concat([sample, command]) - rest) / self.scale)) + 1.0
+        return squared if self.power == 2 else apply("sqrt", squared)
+
+    def radius(self, weight: Node, age: Node, delay: Node | float) -> Node:
+        """`delay` is min(age, the delay), or anything larger."""
+        return weight * apply("exp", age * self.growth) * (age * self.drift + constant(self.lag) * delay)
+
+    def widening(self, weight: Node, age: Node, delay: float | None) -> Node:
+        """The derivative of the radius with age: after this delay, or with None, before the delay is over."""
+        lag = constant(self.lag)
+        straight = lag + self.drift if delay is None else constant(self.drift)
+        so_far = age * self.drift + lag * (age if delay is None else delay)
+        return weight * apply("exp", age * self.growth) * (so_far * self.growth + straight)
+
+
+def curve(
+    system: System, sample: Node, command: Node, age: Node, span: float, parameters: Node | None = None
+) -> tuple[Node, Node]:
+    """A cubic in the age that starts at the sample, and its derivative.
+
+    Its coefficients are those of the classical Runge-Kutta step of length `span`, with dense output. Where the plant
+    jumps they may have several values. Every claim holds for all of them, so any one choice serves for all claims.
+    """
+    first = plant(system, sample, command, parameters)
+    second = plant(system, sample + first * (span / 2), command, parameters)
+    third = plant(system, sample + second * (span / 2), command, parameters)
+    last = plant(system, sample + third * span, command, parameters)
+    middle, end = second + third - first * 2.0, last - first
+    square, cube = (middle - end * 0.5) * (1 / span), (end - middle) * (2 / 3 / span / span)
+    return sample + age * (first + age * (square + age * cube)), first + age * (square * 2.0 + age * cube * 3.0)
+
+
+def longest_age(system: System) -> float:
+    """A command acts until the next takes effect, which is at most period + delay after its own sample."""
+    period, delay = system.deploy.period or 0.0, system.deploy.delay
+    return float(np.nextafter(period + delay, np.inf)) if delay else period

@@ -1,0 +1,143 @@
+"""Decides every condition, lowering chosen levels and widening a sampled loop's tube until they are settled."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from certify.specification.base import Condition, Setting
+from certify.specification.conditions import specify
+from certify.specification.problem import Problem
+from certify.verification.levels import Chooser, with_margin
+from certify.verification.options import Options
+from certify.verification.outcome import Finding, Ruling, Verification
+from certify.verification.rulings import GRACE_SECONDS, Judge, not_tried, search
+from certify.verification.scenarios import search_scenarios
+from certify.verification.tubes import TubeFitter
+from solvers.claim import Answer, Box, Budget, Claim
+from solvers.graph import Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One claim of one condition."""
+
+    condition: Condition
+    index: int
+
+    @property
+    def claim(self) -> Claim:
+        return self.condition.claims[self.index]
+
+    @property
+    def needs_enclosure(self) -> bool:
+        return self.condition.refutes and self.condition.rests_on_tube(self.claim)
+
+
+class _Again(Exception):
+    """A level was lowered or the tube was widened, so the claims must be stated afresh."""
+
+
+class Decision:
+    def __init__(self, problem: Problem, options: Options, judge: Judge, budget: Budget) -> None:
+        self._problem, self._options, self._judge, self._budget = problem, options, judge, budget
+        self._chooser, self._fitter = Chooser(problem.loop, options, budget), TubeFitter(problem.loop)
+
+    def run(self, prove: bool = True) -> Verification:
+        """Without `prove` it only searches, so what is not refuted is unknown."""
+        while True:
+            try:
+                return self._attempt(self._chooser.setting(), prove)
+            except _Again:
+                continue
+
+    def _attempt(self, setting: Setting, prove: bool) -> Verification:
+        conditions, rulings, levels = specify(setting), dict[str, Ruling](), setting.levels
+        if not math.isnan(levels.c1 + levels.c2):
+            # Every cheap search comes before any proof, so that a slow condition cannot starve a false one.
+            rulings = self._search(conditions)
+            if prove and setting.sampled and not rulings and not self._budget.spent:
+                conditions = specify(replace(setting, tube=self._fitter.fit(setting)))
+            rulings = self._prove(conditions, rulings) if prove else rulings
+        untried = not_tried(self._budget)
+        findings = {
+            one.name: Finding(one, tuple(rulings.get(claim.name, untried) for claim in one.claims))
+            for one in conditions
+        }
+        if not setting.sampled:
+            levels = with_margin(levels, findings["decrease"].ruling.answer.margin)
+        return Verification(self._problem, self._options, levels, findings, 0.0)
+
+    def _search(self, conditions: list[Condition]) -> dict[str, Ruling]:
+        found = {}
+        for part in _parts(conditions):
+            if part.needs_enclosure:
+                ruling = search_scenarios(part.condition, part.index, self._budget)
+            else:
+                suspect = self._chooser.suspect(part.claim)
+                ruling = search(part.claim, suspect, self._budget) if part.condition.refutes else None
+            if ruling is not None:
+                found[part.claim.name] = self._after_failure(part, ruling)
+        return found
+
+    def _prove(self, conditions: list[Condition], found: dict[str, Ruling]) -> dict[str, Ruling]:
+        rulings, budget = dict[str, Ruling](), self._budget
+        lemmas = [claim.name for one in conditions if not one.refutes for claim in one.claims]
+        for part in sorted(_parts(conditions), key=lambda one: (one.claim.name not in found, one.needs_enclosure)):
+            name = part.claim.name
+            enclosed = all(lemma in rulings and rulings[lemma].answer.status == "verified" for lemma in lemmas)
+            if name in found:
+                rulings[name] = (
+                    found[name] if part.needs_enclosure else self._judge.decide(part.claim, budget, found[name])
+                )
+            elif (part.needs_enclosure and not enclosed) or (not part.condition.refutes and found):
+                continue
+            else:
+                rulings[name] = self._counted(part, self._judge.decide(part.claim, budget), budget)
+                if not any(one.disagreement for one in rulings.values()):
+                    rulings[name] = self._after_failure(part, rulings[name])
+            if name in found or rulings[name].answer.status == "refuted":
+                budget = budget.at_most(GRACE_SECONDS)
+        return rulings
+
+    def _counted(self, part: _Part, ruling: Ruling, budget: Budget) -> Ruling:
+        """A point that breaks a claim about a tube refutes nothing by itself."""
+        answer, points = ruling.answer, _failing(ruling.answer)
+        if not len(points) or (part.condition.refutes and not part.needs_enclosure):
+            return ruling
+        if part.needs_enclosure:
+            tubeless = type(part.condition)(replace(part.condition.setting, tube=None))
+            if (confirmed := search_scenarios(tubeless, part.index, budget, points)) is not None:
+                return confirmed
+        if budget.spent and answer.witness is None:
+            return ruling
+        reason = "the period is too long for the flow between samples to be enclosed tightly enough"
+        stuck = tuple(Box(point, point) for point in points)
+        return replace(ruling, answer=Answer("unknown", None, reason, answer.share, answer.boxes, stuck=stuck))
+
+    def _after_failure(self, part: _Part, ruling: Ruling) -> Ruling:
+        """Raises _Again if another choice may do better."""
+        condition, answer, points = part.condition, ruling.answer, _failing(ruling.answer)
+        if not len(points) or (self._budget.spent and answer.witness is None):
+            return ruling
+        if not condition.refutes:
+            if condition.setting.tube is not None and self._fitter.widen(points[0, : condition.loop.x.size]):
+                raise _Again
+        elif self._chooser.retreat(condition, part.claim, points, confirmed=answer.witness is not None):
+            raise _Again
+        if self._budget.spent and condition.limits == "c2" and self._options.c2 == "max":
+            # A witness at one level does not settle whether a lower one verifies.
+            return replace(ruling, answer=Answer("unknown", reason="time ran out in the search for the largest c2"))
+        return ruling
+
+
+def _parts(conditions: list[Condition]) -> list[_Part]:
+    ordered = sorted(conditions, key=lambda one: one.effort)
+    return [_Part(one, index) for one in ordered for index in range(len(one.claims))]
+
+
+def _failing(answer: Answer) -> Array:
+    """The witness, or else where the proof is stuck."""
+    return np.array(
+        [box.low / 2 + box.high / 2 for box in answer.stuck] if answer.witness is None else [answer.witness]
+    )

@@ -1,0 +1,67 @@
+"""Counterexamples to a sampled loop. A point that breaks a claim about enclosed states counts only with a disproof."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from certify.specification.base import Condition
+from certify.specification.enclosure import disproof
+from certify.verification.outcome import Disproof, Ruling
+from certify.verification.tubes import scenario_tube
+from solvers.claim import Answer, Box, Budget, Claim
+from solvers.graph import Array
+from solvers.search import counterexamples, landscape
+from solvers.taylor import Taylor
+
+_TRIED = 3
+_SECONDS = 3.0  # for each claim of a disproof
+
+
+def search_scenarios(condition: Condition, index: int, budget: Budget, starts: Array | None = None) -> Ruling | None:
+    """A refutation; or `unknown` where the claim seems false and that is not confirmed; or None if it seems true."""
+    start, claim = time.monotonic(), condition.claims[index]
+    if budget.spent or not len(points := counterexamples(claim, 32, effort=2, starts=starts, budget=budget)):
+        return None
+    reason = "it seems to fail, but the flow over so long a hold could not be enclosed tightly enough to confirm that"
+    ruling = Ruling(Answer("unknown", reason=reason, stuck=(Box(points[0], points[0]),)), "search")
+    for point in _deepened(claim, points)[:_TRIED]:
+        if (shown := _disprove(condition, index, point, budget)) is not None:
+            ruling = Ruling(Answer("refuted", point), "taylor", disproof=shown)
+            break
+    return replace(ruling, seconds=time.monotonic() - start)
+
+
+def _disprove(condition: Condition, index: int, point: Array, budget: Budget) -> Disproof | None:
+    if not point[-1] > 0 or (tube := scenario_tube(condition.loop, point)) is None:
+        return None
+    covers = []
+    for claim in disproof(condition, index, point, tube):
+        answer = Taylor(keep_cover=True).decide(claim, replace(budget.at_most(_SECONDS), jobs=1))
+        if answer.status != "verified" or answer.cover is None:
+            return None
+        covers.append(answer.cover)
+    return Disproof(tube, tuple(covers))
+
+
+def _deepened(claim: Claim, points: Array) -> Array:
+    """A search ends on the edge of the failing set, where no enclosure shows the failure. This moves inside it."""
+    land, random = landscape(claim), np.random.default_rng(0)
+
+    def depth(tried: Array) -> Array:
+        slack, slopes = land.slopes(tried)
+        with np.errstate(all="ignore"):
+            return np.asarray(np.nan_to_num(-slack / np.linalg.norm(slopes * land.scale, axis=2), nan=-1).min(axis=1))
+
+    depths = depth(points)
+    reach = (
+        np.abs((points - (0.0 if claim.focus is None else claim.focus)) / land.scale)[:, :-1].max(axis=1, keepdims=True)
+        + 1e-6
+    )
+    for _ in range(60):
+        steps = random.standard_normal(points.shape) * land.scale * 10 ** random.uniform(-2.5, -0.5, reach.shape)
+        steps[:, :-1] *= reach
+        tried = land.inside(points + steps)[0]
+        deeper = (found := depth(tried)) > depths
+        points, depths = np.where(deeper[:, None], tried, points), np.maximum(found, depths)
+    return points[np.argsort(-depths)]

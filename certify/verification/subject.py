@@ -1,0 +1,66 @@
+"""From the options of a check to the system and the models that it is about."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+import adapters
+from certify.specification.problem import Problem, load_problem, with_law, written_value
+from certify.systems import load_system, with_deployment
+from certify.systems.linear import lqr
+from certify.systems.system import System
+from certify.verification.ball import ball
+from certify.verification.options import Options
+from solvers.claim import Budget
+from solvers.errors import InputError
+from solvers.graph import Graph, apply, select, total, variable
+
+
+def system_for(options: Options) -> System:
+    """The system, with the law, period, delay and precision of the options in place of its own."""
+    system = load_system(options.system)
+    system = with_deployment(system, period=options.period, delay=options.delay, precision=options.precision)
+    ball(system, options.eps)  # refuses a state that the system lacks
+    return system if options.law is None else with_law(system, written_law(system, options.law))
+
+
+def problem_for(options: Options, budget: Budget | None = None) -> Problem:
+    """With no V among the options, the squared length of the state stands in until one is found."""
+    system = system_for(options)
+    value: Any = options.value
+    if options.lyapunov is not None:
+        value = written_value(system, options.lyapunov)
+    elif value is None:
+        x = variable(len(system.states))
+        value = Graph(x, total(x * x))
+    return load_problem(value, system, options.controller, options.output, options.controller_output, budget)
+
+
+def unread_problem(options: Options) -> Problem:
+    """Where time ran out while the models were read. Its V is defined nowhere, so no claim about it can hold."""
+    system = system_for(options)
+    x = variable(len(system.states))
+    nowhere = apply("sqrt", -1.0 - total(x * x))
+    law = Graph(x, select(nowhere, np.zeros(len(system.inputs)))) if system.inputs else None
+    name = os.fspath(options.value) if isinstance(options.value, str | os.PathLike) else "the model"
+    unread = adapters.Model(Graph(x, nowhere), name, warnings=("time ran out while the models were being read.",))
+    return load_problem(unread, replace(system, policy=replace(system.policy, law=law)))
+
+
+def written_law(system: System, law: str) -> str:
+    """`lqr` as formulas with every digit, so that a certificate holds the very gains that were proved."""
+    if law.strip() != "lqr" or "lqr" in system.states:
+        return law
+    if (reference := lqr(system)) is None:
+        raise InputError(
+            f"--law lqr: the linearisation of {system.name} has no stabilising LQR. Check `inputs`, [equilibrium] and "
+            "[cost], or write the law out."
+        )
+    offsets = [
+        f"({x} - {at!r})" if at else x for x, at in zip(system.states, system.state_at_rest.tolist(), strict=True)
+    ]
+    rows = zip(np.asarray(reference.gain).tolist(), system.input_at_rest.tolist(), strict=True)
+    return "; ".join(
+        " + ".join([repr(at), *(f"{k!r}*{x}" for k, x in zip(row, offsets, strict=True))]) for row, at in rows
+    )
