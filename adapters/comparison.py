@@ -11,7 +11,7 @@ from solvers.graph import Affine, Apply, Array, Concat, Constant, Graph, Node, P
 
 _VISIBLE = 1e-4  # of the spread of the values
 _NEGLIGIBLE = 1e-7  # of their size: some float64 kernels keep a constant in float32
-_TRIALS = 8
+_TRIALS = (1, 8)  # the first explains most points, and the rest get more
 _ROUNDINGS = 32  # how many times the simulated rounding error a runtime may be off by
 _RELATIVE_ERROR = ("square", "relu", "abs", "sqrt", "reciprocal", "exp")  # other functions err absolutely too
 
@@ -47,8 +47,10 @@ def compare(
         gaps = np.where(both, np.abs(ours - theirs), 0.0)
         finite = np.where(both, ours, 0.0)
         unexplained = gaps > _NEGLIGIBLE * np.abs(finite).max(axis=0)
-        if unexplained.any():
-            unexplained &= gaps > _ROUNDINGS * _rounding_noise(graph, points, reference.float_type, check_time)
+        for trials in _TRIALS:
+            if (rows := unexplained.any(axis=1)).any():
+                noise = _rounding_noise(graph, points[rows], reference.float_type, trials, check_time)
+                unexplained[rows] &= gaps[rows] > _ROUNDINGS * noise
         spread = np.where(both, ours, -np.inf).max(axis=0) - np.where(both, ours, np.inf).min(axis=0)
     if unexplained.any():
         row, column = np.unravel_index(np.argmax(gaps * unexplained), gaps.shape)
@@ -66,7 +68,7 @@ def compare(
     return float(gaps.max()), warnings
 
 
-def _rounding_noise(graph: Graph, points: Array, kind: FloatType, check_time: Callable[[], None]) -> Array:
+def _rounding_noise(graph: Graph, points: Array, kind: FloatType, count: int, check_time: Callable[[], None]) -> Array:
     """How far the values move when every operation is given a random error the size of its rounding.
 
     A worst-case bound would grow with each layer until it excused anything. After an overflow the result is NaN.
@@ -75,7 +77,7 @@ def _rounding_noise(graph: Graph, points: Array, kind: FloatType, check_time: Ca
     order = walk([graph.output])
     noise = []
     for rows in np.array_split(points, min(len(points), 1 + sum(node.size for node in order) // 20_000)):
-        trials = np.broadcast_to(rows, (_TRIALS + 1, *rows.shape))
+        trials = np.broadcast_to(rows, (count + 1, *rows.shape))
         values: dict[Node, Array] = {}
         for node in order:
             check_time()

@@ -7,6 +7,7 @@ import math
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -88,6 +89,8 @@ def _syntax_fault(text: str, message: str) -> str:
     remedy = "Write `key = value`, with names and expressions in quotes and numbers like 0.5."
     if "overwrite" in message or "twice" in message:
         remedy = "Give each key and each table once."
+    elif line.lstrip().startswith("```"):
+        remedy = "Remove the lines of backticks, which came with a copy from Markdown."
     elif "\\" in line.partition("#")[0]:
         remedy = (
             "A backslash in double quotes starts an escape. Write a path with forward slashes, or in single quotes."
@@ -108,8 +111,8 @@ def check_keys(table: Mapping[str, Any], known: Collection[str], where: str) -> 
 
 def suggest(word: str, known: Collection[str]) -> str:
     """A sentence that names the nearest known word, or else lists them."""
-    by_case = {name.casefold(): name for name in known}
-    if near := difflib.get_close_matches(word[:100].casefold(), by_case, n=1):
+    by_case = {unicodedata.normalize("NFKC", name).casefold(): name for name in known}
+    if near := difflib.get_close_matches(unicodedata.normalize("NFKC", word[:100]).casefold(), by_case, n=1):
         return f"Did you mean {by_case[near[0]]!r}?"
     return f"Choose from: {shorten(', '.join(known), 200)}." if known else "Remove it."
 

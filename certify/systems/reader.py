@@ -23,14 +23,14 @@ _COMPARISON = re.compile("(<=|>=|[<>≤≥⩽⩾])")
 def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
     """`origin` names the file in messages. Paths under [models] are relative to `folder`, else to the current one."""
     document = Document(text, origin, folder)
-    name = document.file.get("name", PurePath(origin).stem)
+    name = document.file.get("name", "")
     if not isinstance(name, str):
         document.fail("name", "must be text. Put it in quotes.")
     dynamics = _dynamics(document)
     domain = _box(document.interval(pair, f"[domain] {state}") for state, pair in document.each_state("domain").items())
     state_at_rest, input_at_rest = _equilibrium(document, domain)
     system = System(
-        name=name,
+        name=name or PurePath(origin).stem,
         states=document.states,
         inputs=document.inputs,
         dynamics=dynamics,

@@ -73,6 +73,8 @@ def test_files_that_are_no_system(tmp_path, content, message):
         ('θ = "v"', "θ = v", "not valid TOML.*line 8"),
         ('θ = "v"', "θ = “v”", "curly"),
         ("k = 2", "k = 2\nk = 3", "once"),
+        ("# Größe in µm", "```toml", "backticks"),
+        ('θ = "v"', 'θ = "ｖ"', "Did you mean 'v'"),
         ("k = 2", "k = nan", "finite"),
         ("k = 2", "k = true", "must be a number"),
         ("k = 2", 'k = "v/3"', r"under \[define\]"),
