@@ -10,6 +10,7 @@ import numpy as np
 
 from solvers.branch.boxes import Boxes
 from solvers.claim import Budget, Claim
+from solvers.functions.powers import Power
 from solvers.graph import Affine, Apply, Node, walk
 from solvers.outside import NoAnswerError
 from solvers.outside.children import check_time
@@ -64,6 +65,8 @@ def _limits(claim: Claim) -> list[tuple[Node, Range, str]]:
             raise NoAnswerError(f"a weight exceeds {LARGEST:g}, where it has not been shown to be reliable")
         if isinstance(node, Apply):
             name = node.function.name
+            if isinstance(node.function, Power):  # a half is given as a product with a square root
+                name = "sqrt" if node.function.exponent.denominator == 2 else "fractional powers"
             if name not in ARGUMENTS:
                 raise NoAnswerError(f"it has not been tested on {name}, which this claim uses")
             if (allowed := ARGUMENTS[name]) != _ANY:

@@ -18,7 +18,7 @@ class Z3(PythonSolver):
 
     def decide(self, claim: Claim, budget: Budget) -> Answer:
         names = {name for name in function_names(claim) - _ALGEBRAIC if not name.endswith("/2")}  # halves are roots
-        if beyond := {name.removesuffix("_slope") for name in names}:
+        if beyond := {name.removesuffix("_slope").partition(" ")[0] for name in names}:
             uses = ", ".join(sorted(beyond))
             return Answer("unknown", reason=f"it takes polynomial and piecewise-linear claims, and this uses {uses}")
         procedure = smt.Procedure(

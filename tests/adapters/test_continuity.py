@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from onnx_models import functions, model
+from onnx_models import functions, model, saved
 
 import adapters
 import certify
@@ -93,3 +93,15 @@ def test_powers_that_reach_zero_verify_and_are_written_exactly(formula):
     nudge = np.array([1e-6, 0])
     slope = (evaluate(graph, POINTS + nudge) - evaluate(graph, POINTS - nudge))[:, 0] / 2e-6
     assert evaluate(Graph(graph.input, gradient(graph.output, graph.input)), POINTS)[:, 0] == pytest.approx(slope, 1e-4)
+
+
+def test_a_proof_with_powers_and_joined_branches_replays(run_certify, tmp_path):
+    plant = SYSTEM.text.replace('y = "-y"', 'y = "-y - y*abs(y)^1.61 - 0.1*sign(y) + 0.1*cbrt(y)*x^2*sinc(x)"')
+    (tmp_path / "s.toml").write_text(plant)
+    saved(
+        value(f"{HUBER.replace(' t =', ' w =')} p = Pow(a, e) t = Add(w, p)", d=0.3, k=0.045, e=1.7),
+        tmp_path / "v.onnx",
+    )
+    check = ["check", tmp_path / "v.onnx", "--system", tmp_path / "s.toml", "--jobs", "1"]
+    assert run_certify(*map(str, check), "--certificate", str(tmp_path / "c.json"))[0] == 0
+    assert run_certify("replay", str(tmp_path / "c.json"))[0] == 0

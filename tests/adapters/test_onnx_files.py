@@ -90,6 +90,12 @@ def test_a_narrowing_cast_is_the_identity_with_a_warning():
     assert "float16" in read.warnings[0]
 
 
+def test_another_format_is_named(tmp_path):
+    (tmp_path / "gain.nnet").write_text("// a gain\n1,2,1,2,\n")
+    with pytest.raises(InputError, match="NNet format"):
+        adapters.load(tmp_path / "gain.nnet")
+
+
 def test_overflow_in_the_domain_is_a_warning():
     proto = model("y = Exp(x)")
     assert not adapters.load(proto).warnings

@@ -115,6 +115,13 @@ def test_dreal_is_asked_where_only_halving_shows_the_terms_in_range(dreal):
     assert decide(dreal, claim(x, -2, 2, (1.0 / (x * x - x + 1.0), "<", 1.5))).status == "verified"
 
 
+def test_a_half_power_is_decided_and_another_fraction_declined(smt):
+    half = apply("power 5/2", x)
+    assert decide(smt, claim(x, -1, 4, (half, "<", 32.1))).status == "verified"
+    assert decide(smt, claim(x, -1, 4, (half, "<", 31.9))).status == "refuted"
+    assert "power" in decide(smt, claim(x, -1, 4, (apply("power 8/5", x), "<", 100.0))).reason
+
+
 def test_z3_does_not_refute_with_one_value_of_a_jump(z3):
     answer = decide(z3, FALSE["inside a jump"])
     assert answer.status == "unknown"

@@ -51,13 +51,6 @@ def _quick_gelu(call: Call) -> Value:
     return _as(call, "Swish", call.real(), alpha=call.number("alpha", 1.702))
 
 
-@rule("com.microsoft.BiasSoftmax")
-def _biased_softmax(call: Call) -> Value:
-    if call.real().shape != call.real(1).shape and call.attributes.get("is_inner_broadcast"):
-        raise Unsupported("it spreads its bias over inner axes")
-    return _as(replace(call, opset=11), "Softmax", call.real() + call.real(1), **call.attributes)
-
-
 @rule("SimplifiedLayerNormalization")
 def _simplified_norm(call: Call) -> Value:
     return _as(call, "RMSNormalization", *call.inputs, **call.attributes)
