@@ -144,6 +144,11 @@ def squashed(random, x):
     return apply(random.choice(["tanh", "sigmoid"]), shallow(random, x))
 
 
+def fractional(random, x):
+    name = random.choice(["power 3/2", "power 161/100", "power 7/3"])
+    return quadratic(random, x) + total(apply(name, affine(random.normal(size=(3, x.size)), x))) * 0.3
+
+
 def derived(random, x):
     return None
 
@@ -163,7 +168,7 @@ def nearly_a_gradient(random, x):
     return affine(mixing, apply("tanh", affine(weight, x)))
 
 
-VALUES = [quadratic, shallow, deep, kinked, cancelling, squashed]
+VALUES = [quadratic, shallow, deep, kinked, cancelling, squashed, fractional]
 CONTROLLERS = [derived, policy, switching, nearly_a_gradient]
 COUPLINGS = ["{k}*{other}", "{k}*sin({other})", "{k}*{own}*{other}", "{k}*{other}/(2 + cos({own}))", "{k}*abs({other})"]
 
