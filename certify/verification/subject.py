@@ -1,6 +1,7 @@
 """From the options of a check to the system and the models that it is about."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
