@@ -204,7 +204,7 @@ def eased_verdicts(problem, folder, replay=True, seed=0):
                 models[name] = folder / f"{name}.onnx"
                 adapters.save(graph, models[name], {})
         options = options | {"certificate": folder / "proof.json"}
-    with random_settings(seed):
+    with random_settings(seed, may_trim=not replay):
         verdict = certify.check(system=folder / "system.toml", solver="taylor", jobs=1, **models, **options).verdict
     if not replay:
         return verdict, None
@@ -213,10 +213,11 @@ def eased_verdicts(problem, folder, replay=True, seed=0):
     return verdict, json.loads(printed.getvalue())["verdict"]
 
 
-def random_settings(seed):
+def random_settings(seed, may_trim=True):
     def choose(claim):
         random, n = np.random.default_rng(seed), claim.input.size
-        settings = replace(first_settings(claim), tighten=bool(random.integers(2)))
+        tighten, bend, trim = (random.random(3) < 0.5).tolist()
+        settings = replace(first_settings(claim), tighten=tighten, bend=bend, trim=trim and may_trim)
         if random.random() < 0.3:
             settings = replace(settings, order=2, ridge_order=0)
         if random.random() < 0.3 and can_turn(claim) and claim.focus is not None:

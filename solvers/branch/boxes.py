@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,17 +13,31 @@ from solvers.claim import Box, Claim
 from solvers.graph import Array
 
 _NARROWEST = 2.0**-44  # of a coordinate's size, or of the root's width where that is less
+_WORTH_RETRYING = 0.85  # of its scores: a box that trimming brings below this is not halved
 
 
 @dataclass(frozen=True, eq=False)
 class Verdicts:
-    """On a batch of boxes. Only `closed` and `margin` need be right; the rest steers the search."""
+    """On a batch of boxes. Only `closed`, `margin` and `remains` need be right; the rest steers the search."""
 
     closed: np.ndarray  # [count]: the claim holds on all of the box
     scores: Array  # [count, n]: the axis with the highest is halved
     margin: Array | None = None  # [count]: by how much the first alternative holds where no other does
     suspects: Array | None = None  # [count, n]: where in the box a counterexample is likeliest
     deficit: Array | None = None  # [count]: boxes with more are taken first
+    remains: tuple[Array, Array] | None = None  # a box in each, outside which the claim holds, by `margin`
+
+    @staticmethod
+    def join(parts: Iterable[Verdicts]) -> Verdicts:
+        """Of consecutive batches from one bounder."""
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Verdicts(*(_joined(column) for column in columns))
+
+
+def _joined(parts: tuple[Any, ...]) -> Any:
+    if isinstance(parts[0], tuple):
+        return tuple(map(_joined, zip(*parts, strict=True)))
+    return None if parts[0] is None else np.concatenate(parts)
 
 
 class Bounder(Protocol):
@@ -85,6 +99,29 @@ class Boxes:
         merit = np.where(width > size * _NARROWEST + 1e-300, np.where(scores >= 0, scores, 0.0), -1.0)
         axes = merit.argmax(axis=1)
         return np.where(merit[np.arange(len(axes)), axes] < 0, -1, axes)
+
+    def divide(self, verdicts: Verdicts, rows: np.ndarray, widths: Array) -> tuple[Boxes, np.ndarray, Boxes]:
+        """What to bound in place of the open boxes at `rows`, the row that each came from, and those too narrow.
+
+        A box that has lost much of what caused its error is tried again as it is. Any other is halved.
+        """
+        rest, scores, again = self[rows], verdicts.scores[rows], np.zeros(len(rows), dtype=bool)
+        if verdicts.remains is not None:
+            before, rest = (
+                rest.high - rest.low,
+                replace(rest, low=verdicts.remains[0][rows], high=verdicts.remains[1][rows]),
+            )
+            weighted = scores * ((rest.high - rest.low + 1e-300) / (before + 1e-300))
+            scores, again = weighted, weighted.sum(axis=1) < _WORTH_RETRYING * scores.sum(axis=1)
+        axes = rest.axes(scores, widths)
+        wide = np.flatnonzero(axes >= 0)
+        halves = rest[wide].halved(axes[wide])
+        if not again.any():
+            return halves, np.repeat(rows[wide], 2), rest[axes < 0]
+        whole = 2 * np.flatnonzero(again[wide])
+        halves.high[whole] = halves.high[whole + 1]  # the lower half grows back, and the upper is left out
+        kept = np.delete(np.arange(len(halves)), whole + 1)
+        return halves[kept], rows[wide][kept // 2], rest[axes < 0]
 
     def halved(self, axes: np.ndarray) -> Boxes:
         """Both halves of each box, side by side. They share the cut, so nothing falls between them."""

@@ -18,7 +18,7 @@ class Survey:
     weights: Array  # how many leaves each stands for
 
 
-def survey(claim: Claim, start: Boxes, bounder: Bounder, width: int, budget: Budget) -> Survey:
+def survey(claim: Claim, start: Boxes, bounder: Bounder, width: int, budget: Budget, levels: float = np.inf) -> Survey:
     """Follows at most `width` random boxes down each level; each stands for those left out (stochastic enumeration)."""
     random, widths = np.random.default_rng(width), Boxes.roots(claim, bounder.frame).extent
     level, weights, total = start[:0], np.zeros(0), 0.0
@@ -38,12 +38,11 @@ def survey(claim: Claim, start: Boxes, bounder: Bounder, width: int, budget: Bud
         verdicts = bounder(level.low, level.high)
         leaves.append(level[verdicts.closed])
         counts.append(weights[verdicts.closed])
-        still = ~verdicts.closed
-        axes = level[still].axes(verdicts.scores[still], widths)
-        if (axes < 0).any() or budget.spent:
+        level, parents, narrow = level.divide(verdicts, np.flatnonzero(~verdicts.closed), widths)
+        if len(narrow) or budget.spent or (len(level) and depth > levels):
             total = np.inf
             break
-        level, weights = level[still].halved(axes), np.repeat(weights[still], 2)
+        weights = weights[parents]
     return Survey(total, Boxes.join(leaves), np.concatenate(counts))
 
 
@@ -68,13 +67,15 @@ def _chances(boxes: Boxes, weights: Array, guides: Array) -> Array:
     return np.asarray(weights / weights.sum() + held / max(len(guides), 1))
 
 
-def leaves_at(claim: Claim, points: Array, bounder: Bounder, budget: Budget) -> Boxes | None:
-    """The leaf that would hold each point; None if one does not close in time."""
+def leaves_at(claim: Claim, points: Array, bounder: Bounder, budget: Budget, levels: int) -> Boxes | None:
+    """The leaf that would hold each point; None if time runs out. One that is still open after `levels` is cut off."""
     frame, roots = bounder.frame, Boxes.roots(claim, bounder.frame)
     ys = frame.from_states(points) if frame else points
     outside = np.maximum(roots.low - ys[:, None], ys[:, None] - roots.high).clip(min=0).sum(axis=2)
     boxes, active = roots[outside.argmin(axis=1)], np.arange(len(points))
-    while len(active):
+    for _ in range(levels):
+        if not len(active):
+            break
         level = boxes[active]
         _, first, back = np.unique(np.hstack([level.low, level.high]), axis=0, return_index=True, return_inverse=True)
         verdicts = bounder(level.low[first], level.high[first])

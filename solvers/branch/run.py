@@ -46,6 +46,9 @@ class Run:
         self.lookout = Lookout(claim)
         self.lock = threading.Condition()  # guards the tree, and its pairing with the bounder
         self.chores = [Chore(self._search, 0.03, 0.04)]
+        # Work pauses when exactly this many boxes are begun, until `at_milestone` has moved it on.
+        self.milestone = math.inf
+        self.at_milestone: Callable[[], None] = lambda: None
         self._effort = 1
         self._next_look = time.monotonic() + 0.01
         self._give_up_at = math.inf
@@ -68,6 +71,10 @@ class Run:
             return Progress(self.tree.share(self.claim), self.tree.boxes, seconds_left)
 
     def tend(self) -> None:
+        if self.tree.boxes >= self.milestone and self.active:
+            self.at_milestone()
+            with self.lock:
+                self.lock.notify_all()
         for chore in self.chores:
             if self.active:
                 chore()
@@ -100,10 +107,11 @@ class Run:
     def _step(self) -> None:
         with self.lock:
             tree, bounder = self.tree, self.bounder
-            if not tree.pending:
+            count = int(min(bounder.batch, self.milestone - tree.begun))
+            if not tree.pending or count <= 0:
                 self.lock.wait(0.002)
                 return
-            batch = tree.take(bounder.batch)
+            batch = tree.take(count)
         outcome, suspects = tree.grow(batch, bounder)
         with self.lock:
             tree.settle(batch, outcome)

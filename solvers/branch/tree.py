@@ -44,6 +44,11 @@ class Tree:
     def proved(self) -> bool:
         return self.finished and not self.given_up
 
+    @property
+    def begun(self) -> int:
+        """How many boxes are bounded, or being bounded."""
+        return self.boxes + sum(map(len, self.taken))
+
     def open(self) -> Boxes:
         return Boxes.join([self.roots[:0], *self.pending, *self.taken])
 
@@ -89,17 +94,16 @@ class Tree:
         """Bounds a batch and halves what stays open, leaving this tree as it is. Also gives suspects, worst last."""
         verdicts = bounder(batch.low, batch.high)
         order = _open_by_deficit(verdicts)
-        rest = batch[order]
-        axes = rest.axes(verdicts.scores[order], self.roots.extent)
-        outcome = Tree(self.frame, self.roots, [], boxes=len(batch))
-        outcome.leaves = None if self.leaves is None else [batch[verdicts.closed]]
-        outcome.margin = math.nan if verdicts.margin is None else verdicts.margin[verdicts.closed].min(initial=math.inf)
-        suspects = rest.middle if verdicts.suspects is None else verdicts.suspects[order]
-        if (narrow := axes < 0).any():
-            outcome.stuck, outcome.given_up = [rest[narrow]], int(narrow.sum())
-            suspects = np.concatenate([suspects, outcome.stuck[0].middle])
-            rest, axes = rest[~narrow], axes[~narrow]
-        outcome.pending = [rest.halved(axes)]
+        smaller, _, narrow = batch.divide(verdicts, order, self.roots.extent)
+        outcome = Tree(self.frame, self.roots, [smaller], boxes=len(batch))
+        whole = verdicts.remains is None  # boxes that were trimmed make no cover, and each has a part that is closed
+        outcome.leaves = [batch[verdicts.closed]] if whole and self.leaves is not None else None
+        margins = np.full(len(batch), math.nan) if verdicts.margin is None else verdicts.margin
+        outcome.margin = float((margins[verdicts.closed] if whole else margins).min(initial=math.inf))
+        suspects = batch.middle[order] if verdicts.suspects is None else verdicts.suspects[order]
+        if len(narrow):
+            outcome.stuck, outcome.given_up = [narrow], len(narrow)
+            suspects = np.concatenate([suspects, narrow.middle])
         return outcome, suspects
 
     def share(self, claim: Claim) -> float:
@@ -107,7 +111,9 @@ class Tree:
         if self.proved:
             return 1.0
         boxes = Boxes.join([self.open(), *self.stuck])
-        volumes = np.exp2(-boxes.depth) / len(self.roots)
+        whole = (self.roots.high - self.roots.low)[boxes.region]
+        parts = np.divide(boxes.high - boxes.low, whole, out=np.ones_like(whole), where=whole > 0)
+        volumes = parts.prod(axis=1) / len(self.roots)
         left = _share_of(claim.regions[0], boxes, volumes, self.frame) if self.frame else float(volumes.sum())
         return min(max(0.0, 1 - left), 1 - 1e-12)
 
@@ -126,7 +132,7 @@ def _open_by_deficit(verdicts: Verdicts) -> np.ndarray:
 
 def _share_of(region: Box, boxes: Boxes, volumes: Array, frame: Frame) -> float:
     """Turned boxes may stick far out of the region. The largest are measured by samples, the rest by their middles."""
-    order = np.argsort(boxes.depth)
+    order = np.argsort(-volumes)
     large, small = order[:_MEASURED], order[_MEASURED:]
     samples = np.random.default_rng(0).uniform(region.low, region.high, (1024, len(region.low)))
     middles = frame.to_states(boxes[small].middle)

@@ -8,19 +8,21 @@ from threadpoolctl import ThreadpoolController
 
 from solvers.branch.boxes import Boxes, Verdicts
 from solvers.claim import Claim
-from solvers.graph import Affine, Array, Node, affine, substitute, variable, walk
+from solvers.graph import Array, Node, affine, substitute, variable
 from solvers.native.kernel import ROW_BYTES
 from solvers.native.lanes import WIDTH
-from solvers.native.rounding import TINY, UP
+from solvers.native.rounding import TINY, ULP, UP
 from solvers.taylor.enclosure import Runner
 from solvers.taylor.goals import Goal, to_goal
-from solvers.taylor.kernels import quadratic
+from solvers.taylor.kernels import quadratic, trim
 from solvers.taylor.kernels.model import OTHER_SLOPE, TERMS, Space
 from solvers.taylor.kernels.quadratic import Rows
+from solvers.taylor.rates import OPERATION
 from solvers.taylor.settings import Settings
 from solvers.taylor.shallow import replace_shallow
 
-_BATCH_WORK = 1.5e8  # multiplications: a few milliseconds, so that Python's part is small and Ctrl-C is prompt
+_BATCH_WORK = 6e-3  # nominal seconds, so that Python's part is small and Ctrl-C is prompt
+_BOX_WORK = 4e-7  # NumPy's part in each box
 
 
 class TaylorBounder:
@@ -39,11 +41,12 @@ class TaylorBounder:
         self._widths = roots.extent + TINY
         reach = np.maximum(-roots.low, roots.high).max(axis=0)
         planned, ridges = replace_shallow(planned, y, reach, space, settings.ridge_order)
-        self._runner, self.shallow = Runner(space, y, ridges, settings.tighten), bool(ridges)
+        self._runner, self.shallow = Runner(space, y, ridges, settings.tighten, settings.bend), bool(ridges)
         self._plan(dict(zip(nodes, planned, strict=True)))
-        self.deep = self._runner.program.deep
-        work = _work(planned, space) + sum(ridge.work for ridge in ridges.values())
-        self.batch = int(np.clip(_BATCH_WORK / work, 192 if ridges else 32, 2048)) // 8 * 8
+        program = self._runner.program
+        self.deep, self.kinked = program.deep, program.kinked
+        self.work = _BOX_WORK + program.work + sum(ridge.work for ridge in ridges.values())  # nominal seconds a box
+        self.batch = int(np.clip(_BATCH_WORK / self.work, 192 if ridges else 32, 2048)) // 8 * 8
 
     def _plan(self, planned: dict[Node, Node]) -> None:
         program, rows, n = self._runner.program, self._rows, self._rows.space.variables
@@ -55,7 +58,15 @@ class TaylorBounder:
             places.append(self._plan_goal(goal, planned, ledgers[goal.term]))
             program.routine.add((quadratic.minimise, n, False), places[-1], 2)
         self._alone = program.export([place + Rows.BOUND * ROW_BYTES for place in places])
+        turns = 2 * len(places) + 8 + 2 * n * (len(places) + 2) * self.settings.trim
+        program.work += turns * (n**3 / 3 + 8 * n**2 + 60) * OPERATION
         main, *others = places
+        self._edges = None
+        if self.settings.trim:
+            edges, faces = program.reserve(2 * n), (trim.orders(n), np.tile([1.0, -1.0], n))
+            program.routine.add((trim.untrimmed, n), edges)
+            for place in places:
+                program.routine.add((trim.trim, n, False), edges, *faces, 1, trim.SPARE * (place == main), place)
         steering = np.arange(rows.terms + 1 + n) * ROW_BYTES
         self._main, self._partner = program.export(main + steering), None
         while len(others) > 1:
@@ -65,6 +76,10 @@ class TaylorBounder:
         if others:
             program.routine.add((quadratic.minimise, n, True), main, 8, others[0])
             self._partner = program.export(others[0] + steering)
+            if self.settings.trim:
+                program.routine.add((trim.trim, n, True), edges, *faces, 2, trim.SPARE, main, others[0])
+        if self.settings.trim:
+            self._edges = program.export(edges + np.arange(2 * n) * ROW_BYTES)
 
     def _plan_goal(self, goal: Goal, planned: dict[Node, Node], ledger: int) -> int:
         program = self._runner.program
@@ -92,7 +107,14 @@ class TaylorBounder:
             suspects = low + (high - low) * (0.5 + 0.5 * point)
             deficit = np.nan_to_num(-bound / main[Rows.SPREAD], nan=np.inf)
             scores = self._scores(main, partner, bound, (high - low) / self._widths)
-        return Verdicts(excused | (bound > 0), scores, margin, suspects, deficit)
+            closed, remains = excused | (bound > 0), None
+            if self._edges is not None:
+                remains = _within(low, high, sheet, sheet[self._edges])
+                if margin is not None:
+                    spare = main[Rows.SLACK] * main[Rows.FACTOR] * (trim.SPARE / 2)
+                    margin = np.where(closed, margin, np.where(spare >= 0, spare, np.inf))
+                closed |= (remains[0] > remains[1]).any(axis=1)
+        return Verdicts(closed, scores, margin, suspects, deficit, remains)
 
     def metrics(self, low: Array, high: Array) -> Array:
         """[boxes, n, n]: the sum over neurons of blame times the outer product of their gradients."""
@@ -120,12 +142,13 @@ class TaylorBounder:
         return np.where((total > 0) & (total < np.inf), scores / total, 0.0) + 0.01 * widths
 
 
-def _work(nodes: list[Node], space: Space) -> float:
-    """About how many multiplications a box takes."""
-    order = walk(nodes)
-    dense = sum(node.weight.size for node in order if isinstance(node, Affine)) * (space.terms + 5)
-    each = 2 * Space(2 * space.variables, space.degree).terms + 10 * space.terms + 200
-    return dense + each * sum(node.size for node in order if node.args) + 20_000
+def _within(low: Array, high: Array, sheet: Array, edges: Array) -> tuple[Array, Array]:
+    """The part of each box within its edges, rounded outward. Where nothing is left, some low exceeds its high."""
+    n = low.shape[1]
+    centre, half = sheet[:n], sheet[n : 2 * n]
+    rounding = (np.abs(centre) + half) * (4 * ULP)
+    bottom, top = centre - half * edges[1::2] - rounding, centre + half * edges[::2] + rounding
+    return np.fmax(low, bottom.T), np.fmin(high, top.T)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

@@ -61,18 +61,20 @@ class Checkpoint:
             pending = Boxes(*(entry[f"open.{name}"] for name in _BOX_FIELDS))
             tree.pending = [pending] if len(pending) else []
             tree.leaves = [Boxes(*(entry[f"leaves.{name}"] for name in _BOX_FIELDS))] if keep_leaves else None
-            order, ridge_order, tighten, tree.boxes = entry["counts"].tolist()
+            order, ridge_order, *switches, tree.boxes = entry["counts"].tolist()
             tree.margin = float(entry["margin"])
         except KeyError as error:
             raise InputError(f"{self._path}: this checkpoint lacks {error}. Delete it to start again.") from error
-        return Settings(order, ridge_order, frame, bool(tighten)), tree
+        return Settings(order, ridge_order, frame, *map(bool, switches)), tree
 
     def save(self, claim: Claim, settings: Settings, tree: Tree) -> None:
         """The caller holds the tree still."""
         if tree.given_up > sum(map(len, tree.stuck)):
             return  # some open boxes are forgotten, so this state is no place to go on from
         entry = {
-            "counts": np.array([settings.order, settings.ridge_order, settings.tighten, tree.boxes]),
+            "counts": np.array(
+                [settings.order, settings.ridge_order, settings.tighten, settings.bend, settings.trim, tree.boxes]
+            ),
             "margin": np.array(tree.margin),
         }
         if frame := tree.frame:

@@ -17,8 +17,10 @@ from solvers.taylor.ridge import Ridge
 class Runner:
     """A program with the ridges that feed it. Once it is planned, any number of threads may run it."""
 
-    def __init__(self, space: Space, y: Input, ridges: Mapping[Node, Ridge], tighten: bool = False) -> None:
-        self.program = Program(space, y, tighten)
+    def __init__(
+        self, space: Space, y: Input, ridges: Mapping[Node, Ridge], tighten: bool = False, bend: bool = False
+    ) -> None:
+        self.program = Program(space, y, tighten, bend)
         self.ridges = [(ridge, self.program.supply(leaf)) for leaf, ridge in ridges.items()]
         self._local = threading.local()
 

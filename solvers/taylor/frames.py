@@ -46,7 +46,8 @@ def fitted_frame(claim: Claim, current: Frame | None, metrics: Array, weights: A
         diagonal = np.einsum("sii->si", turned)
         slope = np.einsum("s,sij->ij", weights, turned / diagonal[:, :, None]) - np.eye(n)
         ratio = np.einsum("s,sij->ij", weights, diagonal[:, None, :] / diagonal[:, :, None])
-        step = (slope * ratio.T - slope.T) / np.maximum(ratio * ratio.T - 1, 1e-3)
+        ratio *= 1.01  # damping: where all metrics are alike, many axes fit them and the step would be 0 / 0
+        step = (slope * ratio.T - slope.T) / (ratio * ratio.T - 1)
         np.fill_diagonal(step, 0)
         axes = (np.eye(n) - step / max(2.0, 4 * np.sqrt(np.abs(step * step.T).sum()))) @ axes
     matrix = (current.matrix if current else np.eye(n)) @ axes.T

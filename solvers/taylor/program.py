@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from math import comb
 
 import numpy as np
 
+from solvers.functions.kinks import Hinge
 from solvers.graph import Affine, Apply, Array, Concat, Constant, Node, Product, Select, Sum, is_step
 from solvers.native.compiler import registers
 from solvers.native.kernel import ROW_BYTES
@@ -14,6 +16,7 @@ from solvers.native.rounding import ULP
 from solvers.native.routine import Routine, aligned_rows
 from solvers.taylor.kernels import backward, forward, linear, transfer
 from solvers.taylor.kernels.model import ADJOINT, BLAME, MIDDLE, RADIUS, SIZE, TERMS, Space
+from solvers.taylor.rates import MULTIPLICATION, OPERATION, ROW, SERIES
 
 _MOST_ROWS = 1 << 23  # half a gigabyte; it also keeps sums short enough for `UP`
 
@@ -28,6 +31,7 @@ class Step:
 
     before: frozenset[Step]
     backward: Callable[[Routine, int], None]
+    work: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +49,15 @@ class Records:
 class Program:
     """`records(node)` plans what that node still needs. The sheet starts with the boxes' centres and half-widths."""
 
-    def __init__(self, space: Space, coordinates: Node, tighten: bool = False) -> None:
-        """`tighten` spends a backward pass on each output of a network, so that what uses it sees a smaller error."""
-        self.space, self._tighten = space, tighten
+    def __init__(self, space: Space, coordinates: Node, tighten: bool = False, bend: bool = False) -> None:
+        """`tighten` spends a backward pass on each output of a network, so that what uses it sees a smaller error.
+
+        `bend` follows kinks with parabolas. That is tighter than lines, but fills in the terms of higher degree.
+        """
+        self.space, self._tighten, self._bend = space, tighten, bend
         self.deep = False  # whether there is such an output
+        self.kinked = False  # whether `bend` matters
+        self.work = 0.0  # nominal seconds for each box
         self.routine = Routine()
         self.sheet_rows = 2 * coordinates.size
         self.affine_records: list[np.ndarray] = []
@@ -104,6 +113,7 @@ class Program:
             if step in wanted:
                 wanted |= step.before
                 step.backward(self.routine, ledger)
+                self.work += step.work
         return ledger
 
     def records(self, node: Node) -> Records:
@@ -154,10 +164,16 @@ class Program:
     def _combine(self, node: Node, args: list[Records]) -> Records:
         offsets, degrees = self._new(node.size), [arg.degree for arg in args]
         if isinstance(node, Apply):
-            degree = self.space.degree if degrees[0] else 0
+            hinge = isinstance(node.function, Hinge)
+            bent = hinge and self._bend and self.space.degree > 1
+            degree = 0 if is_step(node) else degrees[0] if (hinge and not bent) or not degrees[0] else self.space.degree
+            self.kinked |= hinge and degree > 0
+            self.work += node.size * (
+                SERIES * node.function.smooth + self._product_work(degree, *degrees * 2) * (degree - 1)
+            )
             clamped = node.function.name == "sqrt" and node.args[0] in self._nonnegative
             self.routine.add(
-                (forward.apply, self._reach(degree), degrees[0], node.function.name, clamped),
+                (forward.apply, self._reach(degree), min(degree, degrees[0]), node.function.name, clamped, bent),
                 *(node.size, offsets, args[0].offsets),
             )
             return self._elementwise(offsets, degree, args)
@@ -166,6 +182,7 @@ class Program:
         summed = isinstance(node, Sum)
         degree = high if summed or not low else self.space.degree
         kernel = (forward.add, self._reach(degree)) if summed else (forward.product, self._reach(degree), low, high)
+        self.work += 0 if summed else node.size * self._product_work(degree, low, high)
         self.routine.add(kernel, node.size, offsets, args[0].offsets, args[1].offsets)
         return self._elementwise(offsets, degree, args, multiplied=not summed)
 
@@ -173,6 +190,7 @@ class Program:
         offsets, space = self._new(len(weight)), self._reach(arg.degree)
         size = np.abs(weight)
         self.affine_records.append(offsets)
+        self.work += weight.size * (space.terms + 3) * MULTIPLICATION
         _multiply(self.routine, weight, arg.offsets, offsets, range(MIDDLE, TERMS + space.terms))
         _multiply(self.routine, size, arg.offsets, offsets, range(RADIUS, MIDDLE))
         row_scales = np.maximum(size.max(axis=1), 1e-100)
@@ -189,8 +207,8 @@ class Program:
             _multiply(routine, size.T, offsets, arg.offsets, range(BLAME, BLAME + 1), accumulate=True)
             routine.add((backward.clear,), len(offsets), offsets)
 
-        result = self._result(offsets, arg.degree, [arg], undo)
-        if arg.degree > 1 and len(offsets) <= self.space.variables < len(arg) / 2:
+        result = self._result(offsets, arg.degree, [arg], undo, weight.size)
+        if arg.steps and len(offsets) <= self.space.variables < len(arg) / 2:
             self.deep = True
             for offset in offsets.tolist() if self._tighten else []:
                 ledger = self.ledger(replace(result, offsets=np.array([offset])))
@@ -211,10 +229,22 @@ class Program:
         return self._result(offsets, degree, [], undo)
 
     def _result(
-        self, offsets: np.ndarray, degree: int, args: list[Records], undo: Callable[[Routine, int], None]
+        self,
+        offsets: np.ndarray,
+        degree: int,
+        args: list[Records],
+        undo: Callable[[Routine, int], None],
+        weights: int = 0,
     ) -> Records:
-        self._steps.append(Step(frozenset().union(*(arg.steps for arg in args)), undo))
+        self.work += len(offsets) * (TERMS + self._reach(degree).terms) * ROW
+        backward_work = len(offsets) * TERMS * ROW + weights * 4 * MULTIPLICATION
+        self._steps.append(Step(frozenset().union(*(arg.steps for arg in args)), undo, backward_work))
         return Records(offsets, degree, frozenset(self._steps[-1:]))
+
+    def _product_work(self, degree: int, left: int, right: int) -> float:
+        n = self.space.variables
+        pairs = (comb(n + i - 1, i) * Space(n, min(right, degree - i)).terms for i in range(min(left, degree) + 1))
+        return sum(pairs) * 2 * OPERATION if n else 0.0
 
     def _reach(self, degree: int) -> Space:
         """Rows above a record's degree stay zero, so kernels for constants serve any number of variables."""

@@ -20,6 +20,7 @@ from solvers.native.rounding import ROUND, SMALLEST_RADIUS, TINY, ULP, UP
 from solvers.native.routine import Routine, aligned_rows
 from solvers.taylor.kernels import ridge
 from solvers.taylor.kernels.model import Space, fold, monomials
+from solvers.taylor.rates import MULTIPLICATION, ROW, SERIES
 
 HIGHEST_ORDER = 12  # with the floors below, no power underflows
 
@@ -123,9 +124,10 @@ class Ridge:
         )
 
     @property
-    def work(self) -> int:
-        """Multiplications for each box."""
-        return int(self._table.size)
+    def work(self) -> float:
+        """Nominal seconds for each box."""
+        series = self._neurons * (SERIES + self._order * 4 * ROW)
+        return self._table.size * MULTIPLICATION * 3 + series + self._full.terms * (self.outputs + 2) * 8 * ROW
 
     def fill(self, boxes: Array, out: Array) -> None:
         """From rows of centres and half-widths, writes the rows that `transfer.load` reads."""

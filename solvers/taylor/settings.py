@@ -14,6 +14,8 @@ class Settings:
     ridge_order: int  # of shallow layers before they are cut to that order; zero treats them like any other layer
     frame: Frame | None = None  # turned coordinates
     tighten: bool = False  # each network's outputs, by backward passes of their own
+    bend: bool = False  # kinks are followed by parabolas, and not by lines
+    trim: bool = False  # open boxes lose the slices on which the claim holds, so the leaves no longer make a cover
 
 
 def default_settings(variables: int) -> Settings:

@@ -35,12 +35,12 @@ def boxes(random, count, n, scales=(-9, 2)):
     return low, high
 
 
-def escapes(node, x, low, high, order, ridge_order=0, reference=None, tighten=False):
+def escapes(node, x, low, high, order, ridge_order=0, reference=None, tighten=False, bend=False):
     """How many exact values lie outside their model, interval or backward bound; and how many were compared."""
     space = Space(x.size if order else 0, order)
     (planned,), ridges = replace_shallow([node], x, np.maximum(-low, high).max(axis=0), space, ridge_order)
     assert bool(ridges) == bool(ridge_order)
-    runner = Runner(space, x, ridges, tighten)
+    runner = Runner(space, x, ridges, tighten, bend)
     exports = []
     for i in range(node.size):
         records = runner.program.records(planned[i])
@@ -103,6 +103,28 @@ def test_function(name, order):
     x = variable(2)
     argument = concat([x[0], x[0] * x[1] + apply("abs", x[1])])
     assert_encloses(apply(name, argument), x, *boxes(np.random.default_rng(1), 80, 2), order)
+
+
+@pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.parametrize("name", ["relu", "abs", "elu"])
+def test_a_parabola_across_a_kink(name, order):
+    random, x = np.random.default_rng(8), variable(2)
+    sizes = 10 ** random.uniform(-9, 3, (150, 1)) * 10 ** random.uniform(-1.5, 0, (2, 150, 2))
+    argument = concat([x[0], x[0] + x[1] * x[1] * 0.1 + apply("abs", x[1]) * 0.1])
+    assert_encloses(apply(name, argument), x, -sizes[0], sizes[1], order, bend=True)
+
+
+@pytest.mark.parametrize(("name", "most"), [("relu", 0.063), ("abs", 0.126), ("elu", 0.06)])
+def test_a_parabola_is_near_the_best_at_a_central_kink(name, most):
+    x = variable(2)
+    runner = Runner(Space(2, 2), x, {}, bend=True)
+    rows = runner.program.export(runner.program.records(apply(name, x)).offsets + ERROR * ROW_BYTES)
+    assert runner(-np.ones((1, 2)), np.ones((1, 2)))[rows].max() < most
+
+
+def test_a_product_of_exact_numbers_allows_for_its_rounding():
+    x, (low, high) = variable(2), boxes(np.random.default_rng(9), 40, 2)
+    assert_encloses(x[0] * x[1], x, low, high, 2)
 
 
 @pytest.mark.parametrize("name", [*FUNCTIONS, *POWERS])

@@ -180,7 +180,7 @@ def test_the_share_proved_is_of_the_region_and_not_of_the_turned_root():
 
 def test_the_tuner_turns_the_boxes_along_a_slanted_ridge():
     claim = above(lambda x: ripples(affine([1.0, 0.8], x), 4) + total(x * x) * 1e-9, 1 - 1e-4)
-    tuner = Tuner(claim, TaylorBounder(claim, Settings(2, 0)), 64, Budget(), patience=60)
+    tuner = Tuner(claim, TaylorBounder(claim, Settings(2, 0)), 64, Budget())
     best = tuner.improve(tuner.start, lambda: True, share=1e9)
     assert best.counts.sum() < tuner.start.counts.sum() / 10
 

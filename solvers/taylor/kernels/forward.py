@@ -4,6 +4,7 @@ from math import comb
 
 from solvers.functions import FUNCTIONS
 from solvers.functions.base import Series
+from solvers.functions.kinks import Hinge
 from solvers.native.kernel import Kernel
 from solvers.native.lanes import Lane, Real, add_up, horner, larger, sizes_of, smaller, where
 from solvers.native.rounding import ROUND, SMALLEST_RADIUS, TINY, ULP, UP
@@ -68,7 +69,7 @@ def product(k: Kernel, space: Space, left_degree: int, right_degree: int) -> Non
         result[SLOPE], result[OTHER_SLOPE] = b.polynomial[()], a.polynomial[()]
 
 
-def apply(k: Kernel, space: Space, degree: int, name: str, nonnegative: bool) -> None:
+def apply(k: Kernel, space: Space, degree: int, name: str, nonnegative: bool, bent: bool) -> None:
     """f(v), as a polynomial in v or as a plain interval, whichever has the smaller error."""
     function = FUNCTIONS[name]
     count, results, arguments = k.integer(), k.array(), k.array()
@@ -85,7 +86,10 @@ def apply(k: Kernel, space: Space, degree: int, name: str, nonnegative: bool) ->
         error, local, slope = half, half, k.lane(0.0)
         if degree:
             radius = larger(high - centre, centre - low) * UP + SMALLEST_RADIUS
-            series = function.series(centre, low, high, radius, space.degree + _SPARE_ORDERS * function.smooth)
+            if bent and isinstance(function, Hinge):
+                series = function.bent_series(centre, low, high, _price_of_curvature(v))
+            else:
+                series = function.series(centre, low, high, radius, space.degree + _SPARE_ORDERS * function.smooth)
             terms = _economise(series, radius, space.degree)
             curved, own = _compose(terms, v, space.degree)
             first = k.lane(terms.terms[1] if terms.terms[1:] else 0.0)
@@ -95,6 +99,12 @@ def apply(k: Kernel, space: Space, degree: int, name: str, nonnegative: bool) ->
             error, local, slope = where(better, whole, half), where(better, own, half), where(better, first, 0.0)
         Model(polynomial, error + v.error * 0.0, bottom, top).store(result, space, local)
         result[SLOPE] = slope
+
+
+def _price_of_curvature(v: Model) -> Lane:
+    """About what `_compose` adds to the error for each unit of a series' second term."""
+    _, linear, *higher = norms(v.polynomial)
+    return (v.error + add_up(higher)) * (v.error + add_up(higher) + linear) * 2.0
 
 
 def flat(bottom: Lane, top: Lane) -> tuple[Lane, Lane]:

@@ -70,7 +70,7 @@ def choose_partner(k: Kernel, variables: int) -> None:
     rows = Rows(variables)
     result, main, one, two = k.place(), k.place(), k.place(), k.place()
     point = main.rows(rows.point, variables)
-    first, second = (_value(rows.load(g), point) / g[Rows.SPREAD] for g in (one, two))
+    first, second = (value_at(rows.load(g), point) / g[Rows.SPREAD] for g in (one, two))
     better = larger(first, -math.inf) > larger(second, -math.inf)
     with k.loop(rows.count) as row:
         result[row] = where(better, one[row], two[row])
@@ -90,19 +90,19 @@ def minimise(k: Kernel, variables: int, paired: bool) -> None:
             second = rows.load(other)
             q = {m: c + multiplier[0] * second[m] for m, c in q.items()}
             size = size + multiplier[0] * (other[Rows.SPREAD] + abs(second[()]))
-        bound, lowest = _complete_squares(q, _descend(q, [t[0] for t in point]), size)
+        bound, lowest = _complete_squares(q, descend(q, [t[0] for t in point], variables), size)
         best[0] = larger(bound, best[0])
         for cell, t in zip(point, lowest, strict=True):
             cell[0] = t
         if paired:
-            multiplier[0] = where(_value(second, lowest) > 0.0, multiplier[0] * step[0], multiplier[0] / step[0])
+            multiplier[0] = where(value_at(second, lowest) > 0.0, multiplier[0] * step[0], multiplier[0] / step[0])
             step[0] = step[0].sqrt()
     other.fill(rows.point, [t[0] for t in point])
     other[Rows.MULTIPLIER] = multiplier[0]
     other[Rows.BOUND] = best[0] if paired else larger(best[0], other[Rows.BOUND])
 
 
-def _value(q: Polynomial, t: Sequence[Lane]) -> Lane:
+def value_at(q: Polynomial, t: Sequence[Lane]) -> Lane:
     n = len(t)
     return q[()] + add_up(t[i] * (q[i,] + add_up(q[i, j] * t[j] for j in range(i, n))) for i in range(n))
 
@@ -116,16 +116,23 @@ def _pull(q: Polynomial, t: Sequence[Lane], axis: int, others: range) -> Lane:
     return q[axis,] + add_up(q[min(axis, j), max(axis, j)] * t[j] for j in others if j != axis)
 
 
-def _descend(q: Polynomial, t: list[Lane]) -> list[Lane]:
-    """One sweep of coordinate descent."""
-    for i in range(len(t)):
+def descend(q: Polynomial, t: list[Lane], count: int) -> list[Lane]:
+    """One sweep of coordinate descent over the first variables."""
+    for i in range(count):
         t[i] = _clamp(_pull(q, t, i, range(len(t))) * (-0.5 / larger(q[i, i], TINY)))
     return t
 
 
 def _complete_squares(q: Polynomial, t: list[Lane], size: Lane) -> tuple[Lane, list[Lane]]:
-    """A lower bound on the box, and where it is about reached. The guess t only affects how tight it is.
+    """A lower bound on the box, and where it is about reached."""
+    left, reciprocals = eliminate(q, t, size, len(t))
+    return left[()], follow(left, t, reciprocals)
 
+
+def eliminate(q: Polynomial, t: list[Lane], size: Lane, count: int) -> tuple[Polynomial, list[Lane]]:
+    """Terms in the other variables that lie below q wherever the first `count` are in the box, and 1 / 4p for each.
+
+    The guess t only affects how tight that is.
     For any p ≥ a, p > 0 and |s| ≤ 1:  a s² + s ℓ ≥ p s² + s ℓ - (p - a) ≥ -ℓ² / 4p - (p - a).
     That removes one variable and leaves a quadratic in the rest. `size` gathers all that is rounded on the way.
     """
@@ -133,7 +140,7 @@ def _complete_squares(q: Polynomial, t: list[Lane], size: Lane) -> tuple[Lane, l
     stiffness = [larger(abs(_pull(q, t, j, range(n))) * 0.5, larger(q[j, j], TINY)) for j in range(n)]
     give = [0.25 / value for value in stiffness]
     reciprocals = []
-    for i in range(n):
+    for i in range(count):
         later = range(i + 1, n)
         # Exact if the guess is right, yet large enough to leave the later variables convex.
         pivot = larger(abs(_pull(q, t, i, later)) * 0.5, larger(q[i, i], size * ROUND + TINY))
@@ -151,6 +158,12 @@ def _complete_squares(q: Polynomial, t: list[Lane], size: Lane) -> tuple[Lane, l
             q[j,] = q[j,] - doubled * q[i,]
             for m in range(j + 1, n):
                 q[j, m] = q[j, m] - doubled * q[i, m]
-    for i in reversed(range(n)):
-        t[i] = _clamp(_pull(q, t, i, range(i + 1, n)) * (reciprocals[i] * -2.0))
-    return q[()] - size * (ROUND * (1 + n / 8)) - TINY, t
+    q[()] = q[()] - size * (ROUND * (1 + n / 8)) - TINY
+    return q, reciprocals
+
+
+def follow(q: Polynomial, t: list[Lane], reciprocals: list[Lane]) -> list[Lane]:
+    """Where the squares that `eliminate` completed are least, given the variables that it left."""
+    for i in reversed(range(len(reciprocals))):
+        t[i] = _clamp(_pull(q, t, i, range(i + 1, len(t))) * (reciprocals[i] * -2.0))
+    return t
