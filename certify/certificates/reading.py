@@ -165,8 +165,8 @@ def _tube(owner: dict[str, Any], system: System) -> Tube | None:
     if (table := _field(owner, "tube", dict | None)) is None:
         return None
     n, m = len(system.states), len(system.inputs)
-    sizes = {"drift": n, "lag": n, "scale": n + m, "reach": m, "spread": m}
-    arrays = {key: _numbers(table, key, (size,)) for key, size in sizes.items()}
+    shapes = {"drift": (n,), "lag": (n,), "scale": (n,), "gain": (m, n), "reach": (m,), "spread": (m,), "push": (n, m)}
+    arrays = {key: _numbers(table, key, shape) for key, shape in shapes.items()}
     try:
         return Tube(growth=float(_numbers(table, "growth", ())), power=_field(table, "power", int), **arrays)
     except ValueError as error:

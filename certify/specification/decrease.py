@@ -1,6 +1,9 @@
 """That V falls: in continuous time, from step to step, or between samples."""
 
+from dataclasses import replace
+
 from certify.specification.base import Condition, number_at
+from certify.specification.tube import longest_age
 from solvers.claim import Claim, Inequality
 from solvers.graph import Array, Node
 
@@ -87,13 +90,17 @@ class SampledDecrease(Decrease):
         """At each age t of a command from a sample x₀ with V(x₀) ≤ c2: ∇V·F ≤ -μ, or V < V(x₀) - μt, or V < c1.
 
         So V cannot rise through c2, nor stay above c1. That is Razumikhin's argument; docs/deployed.md gives it.
+        `ahead` adds the first two with a weight that is not negative, so it holds only where one of them does. It
+        changes little with the age, and so takes far fewer boxes than either.
         """
         motion, mu = self.setting.motion, self.levels.mu
         assert motion.age is not None
         gain = motion.value - motion.sampled_value
-        lower = Inequality(gain + motion.age * mu if mu else gain, "<", 0.0, needs=self._moving)
+        gain, rate = (gain + motion.age * mu, motion.rate + mu) if mu else (gain, motion.rate)
+        lower = Inequality(gain, "<", 0.0, needs=self._moving)
+        ahead = replace(lower, term=gain + (longest_age(self.system) - motion.age) * rate)
         arrived = Inequality(motion.value, "<", self.levels.c1, needs=(motion.sampled_value, *self._moving))
-        return [self.within_region(self._falls, arrived, lower)]
+        return [self.within_region(ahead, arrived, self._falls, lower)]
 
     def explain(self, index: int, witness: Array) -> str:
         later = number_at(self.setting.motion.value, witness)

@@ -6,24 +6,24 @@ import numpy as np
 
 from certify.specification.base import Condition
 from certify.specification.motion import (
-    Block,
     Scenario,
     Variables,
     deployed_control,
     motion_over,
     noise_block,
+    share_block,
     time_block,
 )
 from certify.specification.plant import anything_within, plant
 from certify.specification.tube import Tube, curve, longest_age
-from solvers.claim import Box, Claim, Inequality, Relation
-from solvers.graph import Array, Graph, Node, apply, constant, total
+from solvers.claim import Claim, Inequality, Relation
+from solvers.graph import Array, Graph, Node, affine, apply, concat, constant, total
 
 _OPPOSITE: dict[Relation, Relation] = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 
 
 class Enclosure(Condition):
-    """Let e = x - curve. If |Fᵢ - curveᵢ'| < radiusᵢ' at every point of the tube, no |eᵢ| can outgrow radiusᵢ.
+    """Let e = x - curve - push η. If |eᵢ'| < radiusᵢ' at every point of the tube, no |eᵢ| can outgrow radiusᵢ.
 
     That needs no derivative of F, so it covers kinks, sliding, and parameters that change while a command is held.
     """
@@ -40,39 +40,46 @@ class Enclosure(Condition):
         if tube is None:
             return [Claim(self.name, loop.x, (loop.domain,), (Inequality(constant(0.0), ">", 1.0),))]
         claims = [self._commands(tube), self._drift(tube, delay, longest_age(self.system), late=False)]
-        return [*claims, self._drift(tube, 0.0, delay, late=True), self._spread(tube)] if delay else claims
+        return [*claims, self._drift(tube, 0.0, delay, late=True), *self._spread(tube)] if delay else claims
 
     def _commands(self, tube: Tube) -> Claim:
-        """Every command from the region is within `reach` of u*."""
+        """Every command from the region is within `reach` of the usual one."""
         variables = Variables({"state": Variables.of(self.loop).blocks["state"], "noise": noise_block(self.loop)})
         control = deployed_control(self.loop, variables["state"], variables.get("noise"))
         assert control is not None
-        return self._from_region(variables, _smaller(control - self.system.input_at_rest, constant(tube.reach)))
+        unusual = control - tube.usual_command(self.system, variables["state"])
+        return self._from_region(variables, _smaller(unusual, constant(tube.reach)))
 
     def _drift(self, tube: Tube, start: float, end: float, late: bool) -> Claim:
         """The tube holds the flow over these ages, for any such command. While `late`, earlier commands may act."""
-        system, blocks = self.system, Variables.of(self.loop).blocks
-        rest, limits = system.input_at_rest, system.limits
-        ends = np.nextafter([rest - tube.reach, rest + tube.reach], [[-np.inf], [np.inf]])
-        commands = Block(system.inputs, Box(*np.clip(ends, limits.low, limits.high)), rest)
-        kept = {name: blocks[name] for name in ("state", "parameters") if name in blocks}
-        variables = Variables(kept | {"command": commands, "time": time_block(start, end)})
-        sample, command, age = variables["state"], variables["command"], variables["time"]
-        weight, delay = tube.weight(system, sample, command), system.deploy.delay
-        centre, velocity = curve(system, sample, command, age, longest_age(system))
-        state = centre + anything_within(tube.radius(weight, age, age if late else delay))
-        acting = command + anything_within(weight * tube.spread) if late else command
+        system, delay, shares = self.system, self.system.deploy.delay, share_block(self.system.inputs)
+        blocks = {name: one for name, one in Variables.of(self.loop).blocks.items() if name in ("state", "parameters")}
+        blocks |= {"command": shares, "time": time_block(start, end)} | ({"earlier": shares} if late else {})
+        variables = Variables(blocks)
+        sample, age = variables["state"], variables["time"]
+        acting = command = tube.usual_command(system, sample) + variables["command"] * tube.reach
+        weight, (state, velocity) = (
+            tube.weight(system, sample),
+            curve(system, sample, command, age, longest_age(system)),
+        )
+        if delay:
+            state = state + tube.pushed(weight, anything_within(constant(np.ones(command.size))), delay)
+        if late:
+            difference = weight * variables["earlier"] * tube.spread  # this is also the derivative of η
+            acting, velocity = command + difference, velocity + affine(tube.push, difference)
+        state = state + anything_within(tube.radius(weight, age, age if late else delay))
         defect = plant(system, state, acting, variables.get("parameters")) - velocity
         return self._from_region(variables, _smaller(defect, tube.widening(weight, age, None if late else delay)))
 
-    def _spread(self, tube: Tube) -> Claim:
+    def _spread(self, tube: Tube) -> list[Claim]:
         """A sample that is taken while a command may still act gives a command within w `spread` of that one."""
         variables = Variables.of(self.loop, later_noise=noise_block(self.loop))
         motion = motion_over(self.loop, variables, tube)
         later = deployed_control(self.loop, motion.state, variables.get("later_noise"))
         assert later is not None and motion.control is not None
-        allowed = tube.weight(self.system, motion.state, later) * tube.spread
-        return self._from_region(variables, _smaller(later - motion.control, allowed))
+        allowed, change = tube.weight(self.system, motion.state) * tube.spread, later - motion.control
+        room = concat([allowed - change, allowed + change])  # linear, so that the errors in a network can cancel
+        return [self._from_region(variables, Inequality(room[side], ">", 0.0)) for side in range(room.size)]
 
     def _from_region(self, variables: Variables, holds: Inequality) -> Claim:
         outside = Inequality(Graph(self.loop.x, self.loop.value)(variables["state"]), ">", self.levels.c2)

@@ -14,6 +14,8 @@ from certify.specification.tube import Tube, curve, longest_age
 from solvers.claim import Box
 from solvers.graph import Array, Graph, Input, Node, affine, constant, select, variable
 
+_SCENARIO = ("parameters", "noise", "time")
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -43,6 +45,7 @@ class Variables:
             "state": Block(system.states, loop.domain, loop.equilibrium),
             "parameters": Block(uncertain.names, uncertain.ranges, uncertain.nominal) if uncertain else empty,
             "noise": noise_block(loop) if controlled else empty,
+            "lateness": share_block(system.inputs) if controlled and system.deploy.delay else empty,
             "time": time_block(0.0, longest_age(system)) if controlled and system.deploy.period else empty,
         }
         return Variables(blocks | more, loop.x)
@@ -54,8 +57,8 @@ class Variables:
         return self.input[self.slices[name]]
 
     def named(self, point: Array) -> dict[str, dict[str, float] | float]:
-        """All but the state, by block and name."""
-        values = {name: point[where].tolist() for name, where in self.slices.items() if name != "state"}
+        """What a user needs, beside the state, to play a scenario through."""
+        values = {name: point[where].tolist() for name, where in self.slices.items() if name in _SCENARIO}
         return {
             name: numbers[0] if name == "time" else dict(zip(self.blocks[name].names, numbers, strict=True))
             for name, numbers in values.items()
@@ -67,6 +70,12 @@ def noise_block(loop: ClosedLoop) -> Block:
     noisy = np.flatnonzero([] if noise is None else noise)
     sizes = np.zeros(0) if noise is None else noise[noisy]
     return Block(tuple(loop.system.states[axis] for axis in noisy), Box(-sizes, sizes), 0 * sizes)
+
+
+def share_block(names: tuple[str, ...]) -> Block:
+    """For each name, a share of some bound, of either sign."""
+    ones = np.ones(len(names))
+    return Block(names, Box(-ones, ones), 0 * ones)
 
 
 def time_block(start: float, end: float) -> Block:
@@ -122,7 +131,9 @@ def motion_over(loop: ClosedLoop, variables: Variables, tube: Tube | None) -> Mo
     if age is not None and control is not None:
         state = curve(system, sample, control, age, longest_age(system))[0]
         if tube is not None:
-            state = state + anything_within(tube.radius(tube.weight(system, sample, control), age, system.deploy.delay))
+            weight, delay = tube.weight(system, sample), system.deploy.delay
+            state = state + tube.pushed(weight, variables["lateness"], delay) if delay else state
+            state = state + anything_within(tube.radius(weight, age, delay))
     return _motion(loop, variables, sample, state, control, variables.get("parameters"), age)
 
 
@@ -152,8 +163,8 @@ class Scenario:
 def scenario_motion(loop: ClosedLoop, tube: Tube | None, point: Array) -> Motion:
     """The end of one scenario. Its variables say where in the tube the state is."""
     assert tube is not None
-    scenario, ones = Scenario.at(loop, point), np.ones(loop.x.size)
-    variables, age = Variables({"place": Block(loop.system.states, Box(-ones, ones), 0 * ones)}), constant(scenario.age)
+    scenario = Scenario.at(loop, point)
+    variables, age = Variables({"place": share_block(loop.system.states)}), constant(scenario.age)
     state = scenario.curve(loop, age)[0] + tube.radius(constant(1.0), age, 0.0) * variables.input
     return _motion(loop, variables, scenario.sample, state, scenario.control, scenario.parameters, age)
 

@@ -4,41 +4,56 @@ Nothing about the curve or the tube's sizes is taken on trust. The condition `en
 them, and a poor choice only makes a proof fail.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from certify.specification.plant import plant
 from certify.systems.system import System
-from solvers.graph import Array, Node, apply, concat, constant, total
+from solvers.graph import Array, Node, affine, apply, constant, total
 
 
 @dataclass(frozen=True, eq=False)
 class Tube:
-    """At age t, state i is within  w exp(growth t) (driftᵢ t + lagᵢ min(t, delay))  of the curve.
+    """At age t, state i is within  w exp(growth t) (driftᵢ t + lagᵢ min(t, delay))  of  curve(t) + push η.
 
-    The weight w = (1 + ‖(sample, command) - rest‖² / scale²) ^ (power / 2) lets the tube narrow near the equilibrium.
+    Here η is the integral, since the sample, of the acting input less the command. Earlier commands act only during the
+    delay, so |η| ≤ w spread delay.
+
+    The weight w = (1 + ‖(sample - x*) / scale‖²) ^ (power / 2) lets the tube narrow near the equilibrium.
     """
 
     drift: Array  # by state
     lag: Array  # by state: the further drift while earlier commands still act
     growth: float
     power: int
-    scale: Array  # by state, then by input
-    reach: Array  # by input: every command is within this of u*
+    scale: Array  # by state
+    gain: Array  # [inputs, states]
+    reach: Array  # by input: every command is within this of u* + gain (sample - x*)
     spread: Array  # by input: an earlier command that still acts is within w times this of the new one
+    push: Array  # [states, inputs]: about ∂F/∂u
 
     def __post_init__(self) -> None:
-        numbers = np.concatenate([np.ravel(getattr(self, one.name)) for one in fields(self)])
-        if not (np.isfinite(numbers).all() and (numbers >= 0).all() and self.power in (0, 1, 2)):
+        sizes = np.concatenate([self.drift, self.lag, [self.growth], self.scale, self.reach, self.spread])
+        if not (
+            np.isfinite([*sizes, *self.gain.flat, *self.push.flat]).all()
+            and (sizes >= 0).all()
+            and self.power in (0, 1, 2)
+        ):
             raise ValueError("the sizes of a tube are finite and not negative, and its power is 0, 1 or 2")
 
-    def weight(self, system: System, sample: Node, command: Node) -> Node:
+    def usual_command(self, system: System, sample: Node) -> Node:
+        return affine(self.gain, sample - system.state_at_rest, system.input_at_rest)
+
+    def weight(self, system: System, sample: Node) -> Node:
         if not self.power:
             return constant(1.0)
-        rest = np.concatenate([system.state_at_rest, system.input_at_rest])
-        squared = total(apply("square", (concat([sample, command]) - rest) / self.scale)) + 1.0
+        squared = total(apply("square", (sample - system.state_at_rest) / self.scale)) + 1.0
         return squared if self.power == 2 else apply("sqrt", squared)
+
+    def pushed(self, weight: Node, shares: Node, delay: float) -> Node:
+        """push η, where `shares` says for each input how much of its bound η is."""
+        return affine(self.push, weight * shares * self.spread) * delay
 
     def radius(self, weight: Node, age: Node, delay: Node | float) -> Node:
         """`delay` is min(age, the delay), or anything larger."""

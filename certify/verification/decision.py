@@ -123,7 +123,9 @@ class Decision:
         if not condition.refutes:
             if condition.setting.tube is not None and self._fitter.widen(points[0, : condition.loop.x.size]):
                 raise _Again
-        elif self._chooser.retreat(condition, part.claim, points, confirmed=answer.witness is not None):
+        elif (
+            part.needs_enclosure and ruling.solver != "search" and answer.witness is None and self._fitter.narrow()
+        ) or self._chooser.retreat(condition, part.claim, points, confirmed=answer.witness is not None):
             raise _Again
         if self._budget.spent and condition.limits == "c2" and self._options.c2 == "max":
             # A witness at one level does not settle whether a lower one verifies.
