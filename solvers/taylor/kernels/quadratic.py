@@ -83,7 +83,9 @@ def minimise(k: Kernel, variables: int, paired: bool) -> None:
     other = k.place() if paired else main
     point = [k.variable(t) for t in main.rows(rows.point, variables)]
     best = k.variable(-math.inf)
-    multiplier, step = k.variable(main[Rows.SPREAD] / other[Rows.SPREAD]), k.variable(16.0)
+    # Where the first goal is plainly false, the second must make up for its level, and not only for its spread.
+    multiplier = k.variable(larger(-main[rows.terms], main[Rows.SPREAD]) / other[Rows.SPREAD])
+    step = k.variable(16.0)
     with k.loop(turns):
         q, size = rows.load(main), main[Rows.SPREAD] + abs(main[rows.terms])
         if paired:
