@@ -1,4 +1,4 @@
-"""A graph as a float64 ONNX model that computes exactly the same real function."""
+"""A graph as an ONNX model. In float64 it is exactly the same real function; float32 rounds its numbers."""
 
 import os
 from collections.abc import Mapping
@@ -7,6 +7,8 @@ import numpy as np
 
 from adapters.idioms import SPELLINGS
 from adapters.proto import pb
+from adapters.single import lowered, single_limits
+from solvers.claim import Box
 from solvers.differentiate import dependants
 from solvers.files import write_whole
 from solvers.functions import FUNCTIONS
@@ -18,19 +20,24 @@ _INPUT, _OUTPUT = "x", "y"
 _SINGLE_ONLY = ("atan", "erf")  # onnxruntime has no float64 kernel for these, and they have no other spelling
 
 
-def to_onnx(graph: Graph, metadata: Mapping[str, str] | None = None) -> pb.ModelProto:
-    """A model from `x` [batch, inputs] to `y` [batch, outputs]."""
+def to_onnx(
+    graph: Graph, metadata: Mapping[str, str] | None = None, single: bool = False, limits: Box | None = None
+) -> pb.ModelProto:
+    """A model from `x` [batch, inputs] to `y` [batch, outputs], which `limits` clip."""
+    graph = lowered(graph) if single else graph
     model = pb.ModelProto(ir_version=_IR_VERSION, producer_name="certify")
     model.opset_import.add(domain="", version=_OPSET)
     for key, value in (metadata or {}).items():
         model.metadata_props.add(key=key, value=value)
     model.graph.name = "model"
-    _declare(model.graph.input.add(name=_INPUT), graph.input.size)
-    _declare(model.graph.output.add(name=_OUTPUT), graph.output.size)
-    writer = _Writer(model.graph)
+    _declare(model.graph.input.add(name=_INPUT), graph.input.size, single)
+    _declare(model.graph.output.add(name=_OUTPUT), graph.output.size, single)
+    writer = _Writer(model.graph, single)
     result = writer.write(graph, _INPUT)
     if graph.input not in walk([graph.output]):
         result = writer.batched(result)
+    if limits is not None:
+        result = writer.clipped(result, single_limits(limits) if single else limits)
     model.graph.node.add(op_type="Identity", input=[result], output=[_OUTPUT])
     return model
 
@@ -39,8 +46,8 @@ def save(graph: Graph, path: str | os.PathLike[str], metadata: Mapping[str, str]
     write_whole(path, to_onnx(graph, metadata).SerializeToString())
 
 
-def _declare(value: pb.ValueInfoProto, size: int) -> None:
-    value.type.tensor_type.elem_type = pb.TensorProto.DOUBLE
+def _declare(value: pb.ValueInfoProto, size: int, single: bool) -> None:
+    value.type.tensor_type.elem_type = pb.TensorProto.FLOAT if single else pb.TensorProto.DOUBLE
     value.type.tensor_type.shape.dim.add(dim_param="batch")
     value.type.tensor_type.shape.dim.add(dim_value=size)
 
@@ -48,8 +55,8 @@ def _declare(value: pb.ValueInfoProto, size: int) -> None:
 class _Writer:
     """Each node becomes a tensor [batch, size], or [1, size] if it does not depend on the input."""
 
-    def __init__(self, target: pb.GraphProto) -> None:
-        self._target = target
+    def __init__(self, target: pb.GraphProto, single: bool) -> None:
+        self._target, self._single = target, single
 
     def write(self, graph: Graph, argument: str) -> str:
         order = walk([graph.output])
@@ -67,6 +74,14 @@ class _Writer:
     def batched(self, row: str) -> str:
         shape = self._emit("Concat", self._emit("Shape", _INPUT, end=1), self._store(np.array([1])), axis=0)
         return self._emit("Expand", row, shape)
+
+    def clipped(self, result: str, limits: Box) -> str:
+        """An absent limit is written as the largest number, since a model with an infinite weight is refused."""
+        largest = float(np.finfo(np.float32 if self._single else np.float64).max)
+        for operator, side in (("Max", limits.low), ("Min", limits.high)):
+            if np.isfinite(side).any():
+                result = self._emit(operator, result, self._store(np.clip(side, -largest, largest)[None]))
+        return result
 
     def _node(self, node: Node, args: list[str]) -> str:
         match node:
@@ -87,7 +102,7 @@ class _Writer:
         raise ValueError(f"the graph depends on {node}, which is not its input")
 
     def _function(self, name: str, arg: str) -> str:
-        if name in SPELLINGS:
+        if name in SPELLINGS and not self._single:
             z = variable(1)  # its constants are then single values, which broadcast
             return self.write(Graph(z, SPELLINGS[name](z)), arg)
         if isinstance(function := FUNCTIONS[name], Power):
@@ -98,7 +113,7 @@ class _Writer:
         if name == "step":
             shifted = self._emit("Add", self._emit("Sign", arg), self._store(np.array(1.0)))
             return self._emit("Mul", shifted, self._store(np.array(0.5)))
-        if name in _SINGLE_ONLY:
+        if name in _SINGLE_ONLY and not self._single:
             single = self._emit(name.capitalize(), self._emit("Cast", arg, to=pb.TensorProto.FLOAT))
             return self._emit("Cast", single, to=pb.TensorProto.DOUBLE)
         return self._emit(name.capitalize(), arg)
@@ -112,7 +127,8 @@ class _Writer:
 
     def _store(self, values: np.ndarray) -> str:
         name = f"weight_{len(self._target.initializer)}"
-        kind, layout = (pb.TensorProto.DOUBLE, "<f8") if values.dtype.kind == "f" else (pb.TensorProto.INT64, "<i8")
+        real = (pb.TensorProto.FLOAT, "<f4") if self._single else (pb.TensorProto.DOUBLE, "<f8")
+        kind, layout = real if values.dtype.kind == "f" else (pb.TensorProto.INT64, "<i8")
         data = values.astype(layout).tobytes()
         self._target.initializer.add(name=name, dims=values.shape, data_type=kind, raw_data=data)
         return name

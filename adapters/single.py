@@ -13,21 +13,30 @@ PRIMITIVES = (
 )
 
 
-def lowered(graph: Graph) -> Graph:
+def lowered(graph: Graph, single: bool = True) -> Graph:
     """The same real function, with each function that C or ONNX lacks spelled out."""
     output = graph.output
-    while spelled := next((node for node in walk([output]) if _is_compound(node)), None):
-        assert isinstance(spelled, Apply)
-        if spelled.function.name not in SPELLINGS:
-            raise InputError(
-                f"the controller uses {spelled.function.name}, which has no float32 form here. Replace it."
-            )
+    while spelled := next((node for node in _applications(output) if _is_spelled(node)), None):
         (output,) = substitute([output], {spelled: SPELLINGS[spelled.function.name](spelled.args[0])})
+    for name in (node.function.name for node in _applications(output) if single):
+        if name not in PRIMITIVES:
+            raise InputError(
+                f"the controller uses `{name}`, whose float32 error has no bound here. Leave out --precision."
+            )
+    numbers = [
+        values for node in walk([output]) for key, values in vars(node).items() if key in ("values", "weight", "bias")
+    ]
+    if single and any(np.abs(values).max(initial=0) > np.finfo(np.float32).max for values in numbers):
+        raise InputError("the controller holds a number that is too large for float32. Rescale it.")
     return Graph(graph.input, output)
 
 
-def _is_compound(node: Node) -> bool:
-    return isinstance(node, Apply) and node.function.name not in PRIMITIVES
+def _applications(output: Node) -> list[Apply]:
+    return [node for node in walk([output]) if isinstance(node, Apply)]
+
+
+def _is_spelled(node: Apply) -> bool:
+    return node.function.name in SPELLINGS and node.function.name not in PRIMITIVES
 
 
 def single_limits(limits: Box) -> Box:

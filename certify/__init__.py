@@ -14,6 +14,10 @@ _HOMES = {
     "train": "certify.training",
     "retrain": "certify.api.retraining",
     "simulate": "certify.api.simulating",
+    "margins": "certify.api.margins",
+    "export": "certify.api.exporting",
+    "Margins": "certify.api.margins",
+    "Margin": "certify.verification.margins",
     "Trained": "certify.training",
     "Result": "certify.api.result",
     "Asymptotic": "certify.verification.convergence",
@@ -32,6 +36,9 @@ if TYPE_CHECKING:
     from adapters import Elm as Elm
     from adapters import Polynomial as Polynomial
     from certify.api.checking import check as check
+    from certify.api.exporting import export as export
+    from certify.api.margins import Margins as Margins
+    from certify.api.margins import margins as margins
     from certify.api.result import Condition as Condition
     from certify.api.result import Result as Result
     from certify.api.retrained import Retrained as Retrained
@@ -45,6 +52,7 @@ if TYPE_CHECKING:
     from certify.training import Trained as Trained
     from certify.training import train as train
     from certify.verification.convergence import Asymptotic as Asymptotic
+    from certify.verification.margins import Margin as Margin
     from solvers.errors import InputError as InputError
 else:
     __all__ = sorted(_HOMES)

@@ -11,7 +11,6 @@ from typing import Any
 from certify.api.result import Result
 from certify.certificates.writing import CertificateWriter
 from certify.reporting.advice import with_advice
-from certify.specification.controller import is_derived
 from certify.support.arguments import public
 from certify.support.outputs import require_file, require_folder, require_picture, require_writable, unverified
 from certify.systems.system import System
@@ -19,7 +18,7 @@ from certify.verification.options import OPTIONS, Options, PathLike
 from certify.verification.outcome import Verification
 from certify.verification.prover import complete, make_chain, verify
 from certify.verification.rulings import Watcher
-from certify.verification.subject import problem_for, system_for, unread_problem
+from certify.verification.subject import controlled_loop, unread_problem
 from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.files import write_whole
@@ -31,19 +30,14 @@ class Check:
     def __init__(self, options: Options, json: str | None = None, budget: Budget | None = None) -> None:
         _require_consistent(options)
         self._options = options
-        if not options.has_value and options.controller is None and is_derived(system_for(options), None):
-            raise InputError(
-                "there is nothing to check. Give a value function, or a controller to have one found: --controller "
-                "or --law. `certify grow` trains both."
-            )
         try:
-            self.problem = problem_for(options, budget)
+            self.problem = controlled_loop(options, budget)
         except TimeoutError:
             self.problem = unread_problem(options)
             self._options = options = replace(options, value=self.problem.value, lyapunov=None, certificate=None)
         outputs: list[Any] = [json, options.checkpoint, options.certificate, options.report, options.plot]
         outputs += [] if options.value_out is None else [options.value_out, unverified(Path(options.value_out))]
-        require_writable(outputs, [*self.problem.files, None if isinstance(options.system, System) else options.system])
+        require_writable(outputs, [*self.problem.files, options.system_file])
         require_folder(options.export_smt2)
         self._writer = self._start_certificate() if options.has_value else None
         self._chain = make_chain(self.problem, options)

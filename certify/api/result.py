@@ -68,3 +68,8 @@ class Result:
 
     def __str__(self) -> str:
         return summarise(self._verification)
+
+    def _repr_html_(self) -> str:
+        from certify.reporting.page import notebook_view, page  # matplotlib is slow to import
+
+        return notebook_view(page(self._verification))

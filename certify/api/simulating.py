@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from certify.simulation import trajectories as simulation
-from certify.specification.controller import control_law
-from certify.specification.problem import load_controller, load_value
 from certify.support.arguments import public, require_size
-from certify.systems import load_system
 from certify.systems.system import System
+from certify.verification.options import Options
+from certify.verification.subject import controlled_loop
 from solvers.errors import InputError
 from solvers.graph import Graph
 
@@ -24,6 +23,7 @@ def simulate(
     controller: Any = None,
     starts: ArrayLike | None = None,
     horizon: float | None = None,
+    **options: Any,
 ) -> simulation.Trajectories:
     """Follows the plant under `controller`, or else under the controller derived from `value`.
 
@@ -33,26 +33,18 @@ def simulate(
         controller: a separate controller, in the same forms.
         starts: an array [count, states] (default: the 100 seeded starts of `certify simulate`).
         horizon: how long to run (default: 15 time constants of the LQR loop).
+        **options: `law`, `lyapunov`, `period`, `delay`, `precision` and the choice of outputs, as in `check`.
     """
     require_size(horizon=horizon)
-    plant = load_system(system)
+    plant, law, _ = load_law(Options(value=value, system=system, controller=controller, **options))
     points = simulation.sample_starts(plant) if starts is None else np.atleast_2d(np.asarray(starts, dtype=np.float64))
     if points.shape[1:] != (len(plant.states),) or not points.size or not np.isfinite(points).all():
         raise InputError(f"starts has shape {points.shape}. Give rows of {len(plant.states)} finite numbers.")
-    law, _ = load_law(plant, value, controller)
     return simulation.simulate(plant, law, points, horizon)
 
 
-def load_law(
-    system: System, value: Any, controller: Any, output: str | None = None, controller_output: str | None = None
-) -> tuple[Graph | None, tuple[str, ...]]:
-    """The input as a function of the state (None for a plant with no inputs), and warnings about its model."""
-    if controller is not None:
-        model = load_controller(controller, system, controller_output)
-        return control_law(system, None, model.graph), model.warnings
-    if not system.inputs:
-        return None, ()
-    if value is None:
-        raise InputError("there is no controller. Give a value function to derive one from, or --controller.")
-    model = load_value(value, system, output)
-    return control_law(system, model.graph, None), model.warnings
+def load_law(options: Options) -> tuple[System, Graph | None, tuple[str, ...]]:
+    """The system, the input as a function of the state (None for a plant with no inputs), and warnings."""
+    problem = controlled_loop(options)
+    loop = problem.loop
+    return problem.system, loop.control and Graph(loop.x, loop.control), problem.warnings

@@ -19,6 +19,8 @@ COMMANDS = {
     "train": "learn a value function by policy iteration",
     "retrain": "repair a refuted model with its counterexamples",
     "simulate": "run the closed loop from seeded starts",
+    "margins": "prove ranges for the period, delay, gain, noise and parameters",
+    "export": "write the whole controller as ONNX or C",
     "gate": "run every check of a manifest, for CI",
     "replay": "check a certificate again, with no search",
     "systems": "list the built-in systems, or print one as a file",

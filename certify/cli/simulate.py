@@ -9,19 +9,18 @@ import numpy as np
 
 from certify.api.simulating import load_law
 from certify.cli import common
-from certify.cli.flags import add_options
+from certify.cli.flags import add_options, options_from
 from certify.simulation import trajectories as simulation
 from certify.support.arguments import require_size, require_whole
 from certify.support.memory import require_memory
 from certify.support.outputs import require_picture, require_writable
-from certify.systems import load_system
 from certify.systems.system import System
 from solvers.errors import InputError
 from solvers.graph import Array
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_options(parser, "models")
+    add_options(parser, "models", "deployment")
     parser.add_argument("--starts", type=int, default=100, metavar="N", help="how many, uniform in the domain (100)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="which starts are drawn (default: 0)")
     parser.add_argument(
@@ -40,9 +39,7 @@ def run(args: argparse.Namespace) -> int:
     require_size(horizon=args.horizon)
     require_picture(args.plot if args.plot and Path(args.plot).suffix else None)
     require_writable([args.plot, args.json], [args.value, args.controller, args.system])
-    system = load_system(args.system)
-    common.warn(system.warnings)
-    law, warnings = load_law(system, args.value or None, args.controller or None, args.output, args.controller_output)
+    system, law, warnings = load_law(options_from(args))
     common.warn(warnings)
     starts = _starts(args, system)
     runs = simulation.simulate(system, law, starts, args.horizon)
@@ -89,7 +86,10 @@ def _outcome(runs: simulation.Trajectories) -> dict[str, Any]:
 
 def _summary(system: System, runs: simulation.Trajectories, reference: simulation.Trajectories | None) -> str:
     count = len(runs.at_rest)
-    lines = [f"{system.name}: {count} start{'s' * (count != 1)}, each followed until t = {runs.times[-1]:.4g}", ""]
+    lines = [
+        f"{system.name}: {count} start{'s' * (count != 1)}, each followed until {'step' if system.discrete else 't ='} {runs.times[-1]:.4g}",
+        "",
+    ]
     lines.append(f"  {'':<12}{'at rest':>9}{'lost':>7}{'mean cost':>13}")
     for name, one in (("controller", runs), ("LQR", reference)):
         if one:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from certify.simulation.settling import Settling, follow
+from certify.specification.controller import is_derived
 from certify.verification.options import OPTIONS, command_line
 from certify.verification.outcome import Notes, Verification
 from solvers.claim import Budget
@@ -22,7 +23,10 @@ def with_advice(result: Verification, budget: Budget) -> Verification:
     problem = result.problem
     name = next(name for name, finding in result.findings.items() if finding.witness is not None)
     start = np.array([result.findings[name].witness])
-    settling = follow(problem.loop, start, result.levels.eps, budget.at_most(_SECONDS), _EVALUATIONS)
+    radii = result.levels.radii(problem.loop.x.size)
+    settling = follow(
+        problem.loop, start, radii, budget.at_most(_SECONDS), _EVALUATIONS, result.findings[name].scenario
+    )
     data = {"simulation": {"condition": name, "outcome": settling.outcome, "end": settling.end}, "retrain": None}
     given, paragraphs = result.options.claim(), [_blame(result, name, settling)]
     retrain = command_line("retrain", _retrain_options(result, settling))
@@ -46,6 +50,8 @@ def with_advice(result: Verification, budget: Budget) -> Verification:
 
 def _blame(result: Verification, name: str, settling: Settling) -> str:
     system, opening = result.problem.system, f"A simulation from the witness of `{name}`"
+    if name == "safe":
+        return "A lower level, or a V of another shape, may keep the region safe; `certify grow` seeks the largest."
     if settling.outcome == "converges":
         return f"{opening} still reaches the ball, so at that point only V (or its levels) is at fault."
     if settling.outcome == "undecided":
@@ -78,7 +84,10 @@ def _looks_like_a_policy(result: Verification) -> bool:
     """Around x*, a value function is nearly even, and a stabilising policy nearly odd."""
     problem = result.problem
     loop = problem.loop
-    if problem.controller is not None or len(problem.system.inputs) != 1:
+    if (
+        not is_derived(problem.system, problem.controller and problem.controller.graph)
+        or len(problem.system.inputs) != 1
+    ):
         return False
     room = np.minimum(loop.domain.high - loop.equilibrium, loop.equilibrium - loop.domain.low)
     steps = room * np.random.default_rng(0).uniform(-1, 1, (64, len(room)))

@@ -3,29 +3,44 @@
 import base64
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from certify import __version__
-from certify.reporting.picture import picture
+from certify.reporting.assumptions import assumptions
+from certify.reporting.picture import picture, rendered
 from certify.reporting.slices import anchor
 from certify.reporting.summary import CONVERGENCE, credit, explain, percent
 from certify.verification.options import command_line
 from certify.verification.outcome import Finding, Verification
 
 
-def page(result: Verification) -> bytes:
+@dataclass(frozen=True, eq=False)
+class Section:
+    """What another command adds to the page of its check."""
+
+    title: str
+    paragraphs: Sequence[str] = ()
+    table: Sequence[Sequence[str]] = ()  # the first row is the heading
+    figure: Figure | None = None
+    command: str | None = None  # that makes it again
+
+
+def page(result: Verification, section: Section | None = None) -> bytes:
     problem = result.problem
     models = " with ".join(Path(model.name).name for model in problem.models)
     text = {
         "verdict": result.verdict,
         "heading": result.verdict.capitalize() + (" (not rigorous)" if result and not result.rigorous else ""),
         "subject": f"{models} on {problem.system.name}",
+        "assumed": assumptions(problem.loop),
         "caption": _caption(result),
         "command": command_line("check", result.claim()),
         "system": problem.system.text,
@@ -37,10 +52,36 @@ def page(result: Verification) -> bytes:
         "warnings": "\n".join(f'<p class="warning">Warning: {_prose(one)}</p>' for one in problem.warnings),
         "levels": "\n".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in _figures(result)),
         "conditions": "\n".join(_rows(result)),
+        "section": "\n".join(_section(section)) if section else "",
     }
     template = Template(files("certify.reporting").joinpath("page.html").read_text(encoding="utf-8"))
     html = template.substitute({key: escape(value) for key, value in text.items()} | markup)
     return html.encode(errors="backslashreplace")
+
+
+def notebook_view(html: bytes) -> str:
+    """The page in a frame of its own, so that its style does not leak into a notebook."""
+    source = escape(html.decode())
+    return f'<iframe sandbox title="certify" style="width: 100%; height: 46rem; border: 0" srcdoc="{source}"></iframe>'
+
+
+def _section(section: Section) -> Iterator[str]:
+    yield f"<h2>{escape(section.title)}</h2>"
+    if section.table:
+        head, *body = section.table
+        yield f'<div class="scroll"><table class="figures"><thead>{_cells("th", head)}</thead><tbody>'
+        yield from (_cells("td", row) for row in body)
+        yield "</tbody></table></div>"
+    yield from (f"<p>{_prose(paragraph)}</p>" for paragraph in section.paragraphs)
+    if section.figure is not None:
+        data = base64.b64encode(rendered(section.figure, "png")).decode()
+        yield f'<figure><img src="data:image/png;base64,{data}" alt="{escape(section.title)}"></figure>'
+    if section.command is not None:
+        yield f"<pre>{escape(section.command)}</pre>"
+
+
+def _cells(tag: str, row: Sequence[str]) -> str:
+    return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in row)}</tr>"
 
 
 def _figures(result: Verification) -> Iterator[tuple[str, str]]:
@@ -87,7 +128,7 @@ def _notes(result: Verification, finding: Finding) -> Iterator[str]:
 def _caption(result: Verification) -> str:
     system, (point, name) = result.problem.system, anchor(result)
     held = f" In each slice the other states are held at {name}: {system.describe(point)}." if len(point) > 2 else ""
-    return f"The level sets, the ball and the closed loop's flow, drawn from samples.{held}"
+    return f"The level sets, the ball and the ideal loop's flow, drawn from samples.{held}"
 
 
 def _prose(text: str) -> str:

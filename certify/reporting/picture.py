@@ -6,12 +6,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Circle, Patch, Rectangle
+from matplotlib.patches import Ellipse, Patch, Rectangle
 
 from certify.reporting.slices import Slice, anchor, open_boxes, slices, witnesses
 from certify.support.textfile import shorten
@@ -19,9 +20,10 @@ from certify.verification.outcome import Verification
 from solvers.files import write_whole
 from solvers.graph import Array
 
-_INK, _FLOW, _OUTER, _INNER, _BAD, _OPEN = "#1c2733", "#8b98a5", "#1f6fb2", "#0b3d66", "#d1242f", "#c77700"
+INK, _FLOW, OUTER, _INNER, BAD, _OPEN = "#1c2733", "#8b98a5", "#1f6fb2", "#0b3d66", "#d1242f", "#c77700"
 _OUTER_FILL, _INNER_FILL, _BAD_FILL, _UNDEFINED_FILL = "#dcecf9", "#9cc7ec", "#f6b3b7", "#e3e1dc"
-_BALL: dict[str, Any] = {"color": _INK, "linestyle": (0, (4, 3)), "linewidth": 1.1}
+_UNSAFE = "#7a3e9d"
+_BALL: dict[str, Any] = {"color": INK, "linestyle": (0, (4, 3)), "linewidth": 1.1}
 _STREAM: dict[str, Any] = {
     "color": _FLOW,
     "linewidth": 0.55,
@@ -40,10 +42,16 @@ def write_plot(result: Verification, path: Path) -> None:
 
 def picture(result: Verification, kind: str, titled: bool = True) -> bytes:
     """The bytes of a file of that kind, such as "png"."""
-    data = io.BytesIO()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", UserWarning)  # a level that a slice misses, or a glyph that the font lacks
-        draw(result, titled).savefig(data, format=kind, dpi=150)
+        warnings.simplefilter("ignore", UserWarning)  # a level that a slice misses
+        return rendered(draw(result, titled), kind)
+
+
+def rendered(figure: Figure, kind: str) -> bytes:
+    data = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # a glyph that the font lacks
+        figure.savefig(data, format=kind, dpi=150)
     return data.getvalue()
 
 
@@ -61,22 +69,22 @@ def draw(result: Verification, titled: bool = True) -> Figure:
             _draw_plane(axes, result, plane, legend)
             titles = ("the domain", f"near {anchor(result)[1]}")
             title = titles[index] if len(problem.system.states) == 2 else f"slice through {anchor(result)[1]}"
-            axes.set_title(title, fontsize=10, color=_INK)
+            axes.set_title(title, fontsize=10, color=INK)
     figure.legend(
         list(legend.values()), list(legend), loc="outside lower center", ncols=min(len(legend), 5), frameon=False
     )
     if titled:
         name = Path((problem.controller or problem.value).name).name
         verdict = result.verdict + (" (not rigorous)" if result and not result.rigorous else "")
-        title = f"{verdict.capitalize()}: {_label(name)} on {_label(problem.system.name)}"
-        figure.suptitle(title, parse_math=False, fontweight="bold", color=_INK)
+        title = f"{verdict.capitalize()}: {label_text(name)} on {label_text(problem.system.name)}"
+        figure.suptitle(title, parse_math=False, fontweight="bold", color=INK)
     return figure
 
 
 def _draw_plane(axes: Axes, result: Verification, plane: Slice, legend: Legend) -> None:
     across, up = plane.ticks
     levels, states, chosen = result.levels, result.problem.system.states, list(plane.axes)
-    for name, level, line, fill in (("c2", levels.c2, _OUTER, _OUTER_FILL), ("c1", levels.c1, _INNER, _INNER_FILL)):
+    for name, level, line, fill in (("c2", levels.c2, OUTER, _OUTER_FILL), ("c1", levels.c1, _INNER, _INNER_FILL)):
         if _shade(axes, plane, level - plane.value, fill):
             axes.contour(across, up, plane.value, [level], colors=line, linewidths=1.5, linestyles="solid", zorder=3)
             legend[f"V ≤ {name} = {level:.4g}"] = Patch(facecolor=fill, edgecolor=line)
@@ -92,10 +100,17 @@ def _draw_plane(axes: Axes, result: Verification, plane: Slice, legend: Legend) 
         axes.streamplot(across, up, u, v, **_STREAM)
         legend["flow" if len(states) == 2 else "flow, projected"] = Line2D([], [], color=_FLOW, linewidth=0.8)
     rest = result.problem.loop.equilibrium
-    squared_radius = levels.eps * levels.eps - np.square(np.delete(plane.through - rest, chosen)).sum()
-    if 0 < squared_radius < math.inf:
-        axes.add_patch(Circle(tuple(rest[chosen]), math.sqrt(squared_radius), fill=False, zorder=4, **_BALL))
-        legend[f"ball, eps = {levels.eps:.4g}"] = Line2D([], [], **_BALL)
+    radii = levels.radii(len(states))
+    if 0 < (left := 1 - np.square(np.delete((plane.through - rest) / radii, chosen)).sum()) < math.inf:
+        width, height = 2 * math.sqrt(left) * radii[chosen]
+        axes.add_patch(Ellipse(tuple(rest[chosen]), width, height, fill=False, zorder=4, **_BALL))
+        legend["ball" if levels.half_axes else f"ball, eps = {levels.eps:.4g}"] = Line2D([], [], **_BALL)
+    for name, excess in plane.excesses:
+        if (excess > 0).any():
+            with matplotlib.rc_context({"hatch.color": _UNSAFE, "hatch.linewidth": 0.5}):
+                axes.contourf(across, up, excess, [0, 2 * np.nanmax(excess)], colors="none", hatches=["////"], zorder=2)
+            axes.contour(across, up, excess, [0], colors=_UNSAFE, linewidths=1.2, zorder=3)
+            legend[f"unsafe: {label_text(name).replace('$', ' ')}"] = Patch(fill=False, edgecolor=_UNSAFE, hatch="////")
     axes.set(xlim=(across[0], across[-1]), ylim=(up[0], up[-1]))
     for box in open_boxes(result):
         corner, (width, height) = box.low[chosen], (box.high - box.low)[chosen]
@@ -104,8 +119,8 @@ def _draw_plane(axes: Axes, result: Verification, plane: Slice, legend: Legend) 
         x, y = point[chosen]
         if across[0] <= x <= across[-1] and up[0] <= y <= up[-1]:
             legend[label] = axes.plot(x, y, **_MARK, **style)[0]
-    axes.set_xlabel(_label(states[chosen[0]]), parse_math=False)
-    axes.set_ylabel(_label(states[chosen[1]]), parse_math=False)
+    axes.set_xlabel(label_text(states[chosen[0]]), parse_math=False)
+    axes.set_ylabel(label_text(states[chosen[1]]), parse_math=False)
     axes.locator_params(nbins=5)
 
 
@@ -120,14 +135,19 @@ def _shade(axes: Axes, plane: Slice, height: Array, colour: str) -> bool:
 def _draw_line(figure: Figure, result: Verification, line: Slice, legend: Legend) -> None:
     """One state: V, and beside it the flow."""
     (x,), levels, rest = line.ticks, result.levels, result.problem.loop.equilibrium[0]
-    name = _label(result.problem.system.states[0])
-    for index, (label, curve) in enumerate((("V", line.value), (f"d({name})/dt", line.flow[:, 0]))):
+    name = label_text(result.problem.system.states[0])
+    motion = f"change of {name} in a step" if result.problem.system.discrete else f"d({name})/dt"
+    for index, (label, curve) in enumerate((("V", line.value), (motion, line.flow[:, 0]))):
         axes = figure.add_subplot(1, 2, index + 1)
-        axes.plot(x, curve, color=_INK, zorder=3)
+        axes.plot(x, curve, color=INK, zorder=3)
         axes.axhline(0, color=_FLOW, linewidth=0.6)
         for key, level, fill in (("c2", levels.c2, _OUTER_FILL), ("c1", levels.c1, _INNER_FILL)):
             axes.fill_between(x, 0, 1, line.value <= level, color=fill, transform=axes.get_xaxis_transform())
             legend[f"V ≤ {key} = {level:.4g}"] = Patch(facecolor=fill)
+        for constraint, excess in line.excesses:
+            hatched: dict[str, Any] = {"facecolor": "none", "edgecolor": _UNSAFE, "hatch": "////"}
+            shaded = axes.fill_between(x, 0, 1, excess > 0, transform=axes.get_xaxis_transform(), **hatched)
+            legend[f"unsafe: {label_text(constraint).replace('$', ' ')}"] = shaded
         for side in (-levels.eps, levels.eps):
             legend[f"ball, eps = {levels.eps:.4g}"] = axes.axvline(rest + side, **_BALL)
         for box in open_boxes(result):
@@ -141,16 +161,17 @@ def _draw_line(figure: Figure, result: Verification, line: Slice, legend: Legend
 
 def _marks(result: Verification) -> list[tuple[str, Array, dict[str, Any]]]:
     marks: list[tuple[str, Array, dict[str, Any]]] = [
-        ("equilibrium", result.problem.loop.equilibrium, {"marker": "+", "color": _INK, "markersize": 9})
+        ("equilibrium", result.problem.loop.equilibrium, {"marker": "+", "color": INK, "markersize": 9})
     ]
     # An open box is often too small to see.
     square = {"marker": "s", "color": _OPEN, "markerfacecolor": "none", "markersize": 6}
     marks += [("open box", box.low / 2 + box.high / 2, square) for box in open_boxes(result)]
-    for (name, point), marker in zip(witnesses(result).items(), "XoD^", strict=False):
-        style = {"marker": marker, "color": _BAD, "markeredgecolor": "white", "markersize": 11}
+    for (name, point), marker in zip(witnesses(result).items(), "XoD^vP", strict=False):
+        style = {"marker": marker, "color": BAD, "markeredgecolor": "white", "markersize": 11}
         marks.append((f"{name} fails", point, style))
     return marks
 
 
-def _label(text: str) -> str:
+def label_text(text: str) -> str:
+    """A user's name, fit for a picture."""
     return shorten("".join(char if char.isprintable() else " " for char in text), 48)

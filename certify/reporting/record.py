@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from certify import __version__
+from certify.reporting.assumptions import assumed
 from certify.support.textfile import json_ready
 from certify.verification.outcome import Finding, Verification
 
@@ -19,6 +20,7 @@ def record(result: Verification) -> dict[str, Any]:
         "levels": asdict(result.levels),
         "conditions": {name: one | {"attempts": [*map(asdict, one["attempts"])]} for name, one in conditions.items()},
         "asymptotic": result.asymptotic and asdict(result.asymptotic),
+        "assumed": assumed(problem.loop),
         "coverage": result.coverage,
         "seconds": result.seconds,
         "system": problem.system.name,

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from certify.specification.plant import bind
 from certify.verification.outcome import Verification
 from solvers.claim import Box
 from solvers.evaluate import Evaluator
-from solvers.graph import Array
+from solvers.graph import Array, constant
 
 _MOST_PLANES = 6
 _ROOM = 1.25  # around what a zoomed view must show
@@ -23,6 +24,7 @@ class Slice:
     value: Array  # [rows, columns], where a row has one value of the second state
     rate: Array
     flow: Array  # [rows, columns, len(axes)]
+    excesses: tuple[tuple[str, Array], ...]  # each inequality of [safe] fails where this is positive
 
 
 def witnesses(result: Verification) -> dict[str, Array]:
@@ -59,7 +61,7 @@ def _close_up(result: Verification) -> Box:
     """Around the witness or the open box, or else around the ball."""
     domain, (through, name) = result.problem.loop.domain, anchor(result)
     width = domain.high - domain.low
-    half = np.minimum(width / 4, _ROOM * result.levels.eps) if name == "the equilibrium" else width / 16
+    half = np.minimum(width / 4, _ROOM * result.levels.radii(len(width))) if name == "the equilibrium" else width / 16
     return Box(np.maximum(through - half, domain.low), np.minimum(through + half, domain.high))
 
 
@@ -81,6 +83,12 @@ def _sample(result: Verification, axes: tuple[int, ...], view: Box, count: int) 
     grid = np.stack(np.meshgrid(*ticks), axis=-1)
     points = np.tile(through, (count ** len(axes), 1))
     points[:, axes] = grid.reshape(-1, len(axes))
-    outputs = Evaluator([loop.value, loop.rate, loop.flow])(points)
-    value, rate, flow = (np.where(np.abs(one) < 1e100, one, np.nan).reshape(*grid.shape[:-1], -1) for one in outputs)
-    return Slice(axes, through, ticks, value[..., 0], rate[..., 0], flow[..., axes])
+    system = loop.system
+    nominal = system.uncertain and constant(system.uncertain.nominal)
+    limits = [bind(constraint.excess, loop.x, loop.control, nominal) for constraint in system.safe]
+    outputs = Evaluator([loop.value, loop.rate, loop.flow, *limits])(points)
+    value, rate, flow, *excesses = (
+        np.where(np.abs(one) < 1e100, one, np.nan).reshape(*grid.shape[:-1], -1) for one in outputs
+    )
+    named = tuple((one.name, excess[..., 0]) for one, excess in zip(system.safe, excesses, strict=True))
+    return Slice(axes, through, ticks, value[..., 0], rate[..., 0], flow[..., axes], named)

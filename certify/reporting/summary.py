@@ -6,6 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from certify.reporting.assumptions import assumptions
+from certify.support.textfile import shorten
 from certify.verification.outcome import Finding, Verification
 
 _WIDTH = 100
@@ -21,6 +23,7 @@ def headline(result: Verification) -> str:
     problem = result.problem
     verdict = result.verdict.upper() + (" (NOT RIGOROUS)" if result and not result.rigorous else "")
     under = f" with {problem.controller.name}" if problem.controller else ""
+    under = under or (" with the law " + shorten(result.options.law, 40) if result.options.law else "")
     return f"{verdict}: {problem.value.name}{under} on {problem.system.name}, in {result.seconds:.2f} s"
 
 
@@ -53,23 +56,30 @@ def percent(share: float) -> str:
 
 
 def _table(result: Verification) -> Iterator[str]:
+    width = max(34, *(len(finding.condition.statement) for finding in result.findings.values())) + 2
     for name, finding in result.findings.items():
-        yield f"  {name:11} {finding.status:10}{finding.condition.statement:35} {credit(finding)}".rstrip()
+        yield f"  {name:11} {finding.status:10}{finding.condition.statement:{width}}{credit(finding)}".rstrip()
         explained_below = finding.ruling.solver if result.verdict == finding.status == "unknown" else None
         for attempt in finding.ruling.attempts:
             if attempt.status == "unknown" and attempt.solver != explained_below:
                 yield wrapped(f"{attempt.solver} did not decide ({attempt.seconds:.2f} s): {attempt.reason}", " " * 14)
     if (outcome := result.asymptotic) is not None:
         effort = f"taylor, {outcome.seconds:.2f} s" + ("" if result.options.require_asymptotic else ", optional")
-        yield f"  {'asymptotic':12}{outcome.status:10}{CONVERGENCE:36}{effort}"
+        yield f"  {'asymptotic':12}{outcome.status:10}{CONVERGENCE:{width}}{effort}"
     request = result.options
-    origins = {"c1": "chosen", "c2": "chosen", "eps": "default", "mu": "reached"}
+    origins = {
+        "c1": "chosen",
+        "c2": "chosen",
+        "eps": {None: "default", "min": "smallest"}.get(request.eps, "longest half-axis"),
+        "mu": "reached",
+    }
     parts = [
         f"{name} = {value}" + ("" if isinstance(getattr(request, name), float) else f" ({origin})")
         for name, origin in origins.items()
         if (value := getattr(result.levels, name)) is not None and not math.isnan(value)
     ]
     yield f"  {'levels':12}{', '.join(parts)}"
+    yield f"  {'assumed':12}" + wrapped(assumptions(result.problem.loop), " " * 14).lstrip()
 
 
 def credit(finding: Finding) -> str:
@@ -82,8 +92,11 @@ def credit(finding: Finding) -> str:
 
 def _guarantee(result: Verification) -> Iterator[str]:
     system, levels = result.problem.system, result.levels
+    near = system.describe(np.array(levels.half_axes), 3) if levels.half_axes else None
+    near = f"in the ellipsoid with the half-axes {near} around" if near else f"within {levels.eps:g} of"
+    safe = ", keeps [safe]" * bool(system.safe)
     yield (
-        f"Every trajectory that starts where V <= {levels.c2} stays there, and ends up within {levels.eps:g} of the "
+        f"Every trajectory that starts where V <= {levels.c2} stays there{safe}, and ends up {near} the "
         f"equilibrium ({system.describe(system.state_at_rest)}) for good."
     ) + _inside_the_ball(result)
     if result.coverage is not None:
@@ -96,6 +109,7 @@ def _inside_the_ball(result: Verification) -> str:
     outcome = result.asymptotic
     if outcome is None or outcome.equilibrium is None or outcome.radius is None:
         tried = f" A brief try did not prove convergence: {outcome.reason}." if outcome else ""
+        tried = "" if result.problem.imperfections else tried
         return f" These conditions do not say what it does inside that ball.{tried}"
     system, point = result.problem.system, np.array(outcome.equilibrium)
     precision = 10.0 ** math.ceil(math.log10(max((1 + len(point)) * outcome.radius, 1e-15)))

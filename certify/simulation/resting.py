@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certify.simulation.settling import Settling, follow, secant_jacobian
+from certify.simulation.sampling import secant_jacobian
+from certify.simulation.settling import Settling, follow
 from certify.specification.loop import ClosedLoop
 from certify.systems.linear import decay_rate, linearise
 from certify.systems.system import System

@@ -1,17 +1,20 @@
 """Closed-loop trajectories and what they cost. This is evidence in floats, never proof."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from certify.simulation.integrate import Ode, integrate
+from certify.simulation.stepping import MOST_STEPS, Stepper, is_stepped
 from certify.systems.linear import decay_rate, linearise, lqr
 from certify.systems.system import System
 from solvers.evaluate import Evaluator
 from solvers.graph import Array, Graph
 
 REST = 1e-3  # a state is at rest within this share of the domain's half-width from x*
+_NEAR = 0.05  # and within this where noise or a disturbance keeps it moving
 _TIME_CONSTANTS = 15
 _SLOW_HORIZON = 1e4  # where nothing decays exponentially
 _SAMPLES = 241
@@ -53,7 +56,7 @@ def horizon_for(rate: float) -> float:
 def default_horizon(system: System) -> float:
     """It depends on the system alone, so that the costs of different controllers compare."""
     reference = lqr(system)
-    return horizon_for(reference.rate if reference else decay_rate(linearise(system).a))
+    return horizon_for(reference.rate if reference else decay_rate(linearise(system).a, system.discrete))
 
 
 def simulate(
@@ -67,6 +70,14 @@ def simulate(
     offsets = np.atleast_2d(np.asarray(starts, dtype=np.float64)) - system.state_at_rest
     horizon = horizon or default_horizon(system)
     scale = (system.domain.high - system.domain.low) / 2
+    if is_stepped(system):
+        stepper = Stepper(system, law)
+        steps = min(math.ceil(horizon / stepper.period), MOST_STEPS)
+        kept = np.unique(np.round(steps * np.linspace(0, 1, _SAMPLES) ** 2).astype(int))
+        states, inputs, costs = (rows[kept] for rows in stepper.run(offsets + system.state_at_rest, steps, loop.cost))
+        unsettled = system.uncertain is not None or system.deploy.noise is not None
+        at_rest = np.abs((states[-1] - system.state_at_rest) / scale).max(axis=1) <= (_NEAR if unsettled else REST)
+        return Trajectories(kept * stepper.period, states, inputs, costs, at_rest)
     times = horizon * np.linspace(0, 1, _SAMPLES) ** 3  # closer at first, where the fast modes are
     values = integrate(Ode(loop.field, scale), np.pad(offsets, ((0, 0), (0, 1))), times, tolerance)
     states = values[:, :, :-1] + system.state_at_rest
@@ -94,11 +105,12 @@ class _Loop:
         wanted = self._law(states)[0] if self._law else np.tile(system.input_at_rest, (len(states), 1))
         return np.clip(wanted, system.limits.low, system.limits.high)
 
+    def cost(self, states: Array, inputs: Array) -> Array:
+        effort, offsets = inputs - self._system.input_at_rest, states - self._system.state_at_rest
+        of_state = self._state_cost(states)[0][:, 0] if self._state_cost else (offsets**2).sum(axis=1)
+        return np.asarray(of_state + (effort @ self._r * effort).sum(axis=1))
+
     def field(self, values: Array) -> Array:
-        offsets = values[:, :-1]
-        states = offsets + self._system.state_at_rest
+        states = values[:, :-1] + self._system.state_at_rest
         inputs = self.control(states)
-        effort = inputs - self._system.input_at_rest
-        cost = self._state_cost(states)[0][:, 0] if self._state_cost else (offsets**2).sum(axis=1)
-        flow = self._dynamics(np.hstack([states, inputs]))[0]
-        return np.column_stack([flow, cost + (effort @ self._r * effort).sum(axis=1)])
+        return np.column_stack([self._dynamics(np.hstack([states, inputs]))[0], self.cost(states, inputs)])

@@ -9,6 +9,7 @@ from solvers.graph import Array, apply, constant, total
 
 class Inner(Condition):
     name, limits = "inner", "c1"
+    easier = "Lower --c1, or raise --eps"
 
     @property
     def statement(self) -> str:
@@ -34,6 +35,7 @@ class Inner(Condition):
 
 class Nonempty(Condition):
     name, effort = "nonempty", 0
+    easier = "Raise --c1, and --eps with it"
     statement = "V(x*) <= c1 < c2"
 
     def make_claims(self) -> list[Claim]:

@@ -42,6 +42,7 @@ class Condition(ABC):
     name: ClassVar[str]
     effort: ClassVar[int] = 2  # the cheapest conditions are proved first
     limits: ClassVar[Literal["c1", "c2"] | None] = None  # the level that can be lowered to make it hold
+    easier = "Lower --c2"  # what leaves its proof more room
     refutes: ClassVar[bool] = True  # False if its failure shows only that this way of proving failed
 
     def __init__(self, setting: Setting) -> None:

@@ -10,7 +10,7 @@ from solvers.graph import Array, Node
 
 class Decrease(Condition):
     name, effort, limits = "decrease", 4, "c2"
-    sets_default = False
+    sets_default, easier = False, "Raise --eps and --c1, or lower --c2"
     change = "dV/dt"
 
     @property
@@ -84,7 +84,7 @@ class SampledDecrease(Decrease):
 
     @property
     def statement(self) -> str:
-        return "V falls, or is below its last sample"
+        return "V falls, or is below its sample"
 
     def make_claims(self) -> list[Claim]:
         """At each age t of a command from a sample x₀ with V(x₀) ≤ c2: ∇V·F ≤ -μ, or V < V(x₀) - μt, or V < c1.

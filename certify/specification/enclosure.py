@@ -29,7 +29,7 @@ class Enclosure(Condition):
     """
 
     name, effort, refutes = "enclosure", 3, False
-    statement = "the flow between samples is enclosed"
+    statement = "the held flow stays in its tube"
 
     @property
     def applies(self) -> bool:

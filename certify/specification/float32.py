@@ -1,6 +1,6 @@
 """How far the exported float32 controller can be from the real function, as a graph of the state.
 
-With u = 2⁻²⁴, storing a number or doing one of + * / sqrt errs by at most u |result| + 2⁻¹²⁶, which allows for
+With u = 2⁻²⁴, storing a number or doing a sum or a product errs by at most u |result| + 2⁻¹²⁶, which allows for
 flushing to zero. Each rule bounds a node's error E from its arguments' errors and exact values.
 """
 
@@ -30,7 +30,9 @@ from solvers.graph import (
 )
 
 UNIT = 2.0**-24 * (1 + 2.0**-20)
-LIBRARY = 2.0**-20  # a library function errs by at most this times (1 + |result|): 8 ulps, or 8 ulps of one
+LIBRARY = (
+    2.0**-20
+)  # a library function errs by at most this times (1 + |result|), and / and sqrt by this times |result|
 _UNDERFLOW = 2.0**-120
 _LARGEST = 1e38
 _EXACT = ("relu", "abs")
@@ -63,9 +65,8 @@ def _rounded(size: Node) -> Node:
 
 def _storing(values: Array) -> Array:
     """The error of storing these numbers. The subtraction is exact."""
-    with np.errstate(over="ignore"):
-        error = np.abs(values - values.astype(np.float32).astype(np.float64))
-    return np.where(np.isfinite(error), np.where(np.abs(values) < _UNDERFLOW, 2 * np.abs(values), error), _LARGEST)
+    error = np.abs(values - values.astype(np.float32).astype(np.float64))
+    return np.where(np.abs(values) < _UNDERFLOW, 2 * np.abs(values), error)
 
 
 class _Bounds:
@@ -103,7 +104,7 @@ class _Bounds:
         Here γ = k u / (1 - k u) for k = n + 2 roundings: the weight's, the product's, and n sums.
         """
         weight, count = np.abs(node.weight), np.count_nonzero(node.weight, axis=1) + 2.0
-        if count.max() * UNIT > 0.5 or max(weight.max(), np.abs(node.bias).max()) > _LARGEST:
+        if count.max() * UNIT > 0.5:
             return constant(np.full(node.size, 2 * _LARGEST))
         gamma, computed = count * UNIT / (1 - count * UNIT), _size(node.args[0]) + error
         self.sizes.append(2.0 * (size := affine(weight, computed, np.abs(node.bias))))
@@ -124,7 +125,6 @@ class _Bounds:
             near = z + anything_within(error)
             value = apply(name, near)
             inherited = _size(node.function.derivative(near, value)) * error + value * 0.0
-        if name in ("reciprocal", "sqrt"):
-            return self._then_rounded(node, inherited)
         self.sizes.append(_size(node))
-        return inherited + (self.sizes[-1] + inherited + 1.0) * LIBRARY
+        floor = _UNDERFLOW / LIBRARY if name in ("reciprocal", "sqrt") else 1.0
+        return inherited + (self.sizes[-1] + inherited + floor) * LIBRARY

@@ -6,7 +6,7 @@ import numpy as np
 
 from certify.simulation.coverage import covered_share
 from certify.simulation.resting import RestingPoint
-from certify.simulation.settling import secant_jacobian
+from certify.simulation.sampling import secant_jacobian
 from certify.simulation.trajectories import sample_starts
 from certify.specification.levels import Request
 from certify.specification.loop import ClosedLoop

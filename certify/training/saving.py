@@ -20,7 +20,11 @@ def save_model(
     system: System,
     settings: Mapping[str, Any] | None = None,
 ) -> None:
+    adapters.save(graph, path, model_metadata(role, method, system, settings))
+
+
+def model_metadata(role: str, method: str, system: System, settings: Mapping[str, Any] | None = None) -> dict[str, str]:
     metadata = {"certify.format": _FORMAT, "certify.role": role, "certify.method": method}
     if settings is not None:
         metadata["certify.settings"] = json.dumps(settings, default=float)
-    adapters.save(graph, path, metadata | {"certify.system": system.text})
+    return metadata | {"certify.system": system.text}

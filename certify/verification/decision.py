@@ -7,6 +7,7 @@ import numpy as np
 
 from certify.specification.base import Condition, Setting
 from certify.specification.conditions import specify
+from certify.specification.plant import steps_in
 from certify.specification.problem import Problem
 from certify.verification.levels import Chooser, with_margin
 from certify.verification.options import Options
@@ -16,6 +17,7 @@ from certify.verification.scenarios import search_scenarios
 from certify.verification.tubes import TubeFitter
 from solvers.claim import Answer, Box, Budget, Claim
 from solvers.graph import Array
+from solvers.taylor.enclosure import intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,12 +132,29 @@ class Decision:
         if self._budget.spent and condition.limits == "c2" and self._options.c2 == "max":
             # A witness at one level does not settle whether a lower one verifies.
             return replace(ruling, answer=Answer("unknown", reason="time ran out in the search for the largest c2"))
+        if answer.reason.startswith("precision") and _lost_in_rounding(part.claim, points[0]):
+            reason = f"it holds or fails by less than the rounding error of evaluating it. {condition.easier}"
+            return replace(ruling, answer=replace(answer, reason=reason))
         return ruling
 
 
 def _parts(conditions: list[Condition]) -> list[_Part]:
     ordered = sorted(conditions, key=lambda one: one.effort)
     return [_Part(one, index) for one in ordered for index in range(len(one.claims))]
+
+
+def _lost_in_rounding(claim: Claim, point: Array) -> bool:
+    """Whether an alternative is too close to call at this point, with no kink or jump nearby to blame."""
+    switches = [step.args[0] for node in claim.nodes() for step in steps_in(node)]
+    near = 1e-9 * (np.abs(point) + claim.regions[0].high - claim.regions[0].low)
+    if any(
+        ((low <= 0) & (high >= 0)).any()
+        for low, high in intervals(switches, claim.input)((point - near)[None], (point + near)[None])
+    ):
+        return False
+    terms = intervals([one.term for one in claim.alternatives], claim.input)(point[None], point[None])
+    pairs = zip(claim.alternatives, terms, strict=True)
+    return any(abs((low + high).item() / 2 - one.bound) <= 1e4 * (high - low).item() for one, (low, high) in pairs)
 
 
 def _failing(answer: Answer) -> Array:

@@ -111,6 +111,10 @@ class Options:
         self.budget()  # refuses a bad --jobs before any long work
 
     @property
+    def system_file(self) -> PathLike | None:
+        return self.system if isinstance(self.system, str | os.PathLike) else None
+
+    @property
     def has_value(self) -> bool:
         return self.value is not None or self.lyapunov is not None
 

@@ -65,7 +65,9 @@ def complete(verification: Verification, budget: Budget) -> Verification:
     if not verification.conditions_hold:
         return verification
     if imperfections := problem.imperfections:
-        outcome = Asymptotic("unknown", reason=f"it is proved only for a loop with no {' or '.join(imperfections)}")
+        outcome = Asymptotic(
+            "unknown", reason=f"it is proved only for the ideal loop, and this one has {', '.join(imperfections)}"
+        )
     elif problem.system.discrete:
         outcome = Asymptotic("unknown", reason="it is proved only in continuous time")
     else:

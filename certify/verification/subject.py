@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import adapters
+from certify.specification.controller import is_derived
 from certify.specification.problem import Problem, load_problem, with_law, written_value
 from certify.systems import load_system, with_deployment
 from certify.systems.linear import lqr
@@ -36,6 +37,16 @@ def problem_for(options: Options, budget: Budget | None = None) -> Problem:
         x = variable(len(system.states))
         value = Graph(x, total(x * x))
     return load_problem(value, system, options.controller, options.output, options.controller_output, budget)
+
+
+def controlled_loop(options: Options, budget: Budget | None = None) -> Problem:
+    """The problem, unless nothing says what its controller is."""
+    if not options.has_value and is_derived(system_for(options), options.controller):
+        raise InputError(
+            "there is no controller, so there is nothing to check. Give a value function to derive one from, "
+            "--controller or --law. `certify grow` trains both."
+        )
+    return problem_for(options, budget)
 
 
 def unread_problem(options: Options) -> Problem:

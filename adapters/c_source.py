@@ -1,0 +1,107 @@
+"""A graph as one C99 function that needs only math.h and allocates nothing."""
+
+import re
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from adapters.single import lowered, single_limits
+from solvers.claim import Box
+from solvers.functions.powers import Power
+from solvers.graph import Affine, Apply, Concat, Constant, Graph, Node, Product, Select, Sum, walk
+
+# {z} is the argument, and {f} is the suffix of float functions and numbers.
+_FUNCTIONS = {
+    "relu": "{z} < 0 ? 0 : {z}",
+    "abs": "fabs{f}({z})",
+    "step": "{z} > 0 ? 1 : {z} < 0 ? 0 : 0.5{f}",
+    "square": "{z} * {z}",
+    "reciprocal": "1 / {z}",
+    "sigmoid": "1 / (1 + exp{f}(-{z}))",
+    **{name: name + "{f}({z})" for name in ("sqrt", "exp", "log", "tanh", "sin", "cos", "atan", "erf")},
+}
+
+
+def to_c(graph: Graph, limits: Box, single: bool, comment: Sequence[str]) -> str:
+    """`void certify_control(const T *x, T *u)`, which computes the graph and then clips it to the limits."""
+    graph, writer = lowered(graph, single), _Writer(single)
+    for node in walk([graph.output]):
+        writer.names[node] = "x" if node is graph.input else writer.write(node)
+    writer.clip(graph.output, single_limits(limits) if single else limits)
+    heading = [f" * {line}".rstrip() for text in comment for line in textwrap.wrap(_harmless(text), 100) or [""]]
+    guard = ["#ifdef __FAST_MATH__", '#error "certify_control must not be compiled with -ffast-math"', "#endif"]
+    signature = f"void certify_control(const {writer.kind} *x, {writer.kind} *u)"
+    head = ["/*", *heading, " */", "#include <math.h>", "", *guard, "", *writer.tables, f"{signature};", ""]
+    return "\n".join([*head, signature, "{", *(f"    {line}" for line in writer.lines), "}", ""])
+
+
+def _harmless(text: str) -> str:
+    """A name must not end the comment, start another, or make a trigraph or a line splice."""
+    return re.sub(r"[^ -~]|[*?\\]", "_", text)
+
+
+class _Writer:
+    def __init__(self, single: bool) -> None:
+        self._single = single
+        self.kind, self._suffix = ("float", "f") if single else ("double", "")
+        self.names: dict[Node, str] = {}
+        self.tables: list[str] = []
+        self.lines = ["int i;"]
+
+    def write(self, node: Node) -> str:
+        if isinstance(node, Constant):
+            return self._numbers(node.values)
+        name, args = f"v{len(self.names)}", [self.names[arg] for arg in node.args]
+        self.lines.append(f"{self.kind} {name}[{node.size}];")
+        self.lines += self._statements(node, name, args)
+        return name
+
+    def clip(self, output: Node, limits: Box) -> None:
+        for index, (low, high) in enumerate(zip(limits.low, limits.high, strict=True)):
+            value = f"{self.names[output]}[{index}]"
+            value = f"fmax{self._suffix}({value}, {self._number(low)})" if np.isfinite(low) else value
+            value = f"fmin{self._suffix}({value}, {self._number(high)})" if np.isfinite(high) else value
+            self.lines.append(f"u[{index}] = {value};")
+        self.lines.append("(void)i, (void)x;")  # a constant controller uses neither
+
+    def _statements(self, node: Node, name: str, args: list[str]) -> Iterator[str]:
+        each = f"for (i = 0; i < {node.size}; i++)"
+        match node:
+            case Sum() | Product():
+                yield f"{each} {name}[i] = {args[0]}[i] {'+' if isinstance(node, Sum) else '*'} {args[1]}[i];"
+            case Select():
+                yield f"{each} {name}[i] = {args[0]}[{self._table('int', map(str, node.indices))}[i]];"
+            case Concat():
+                starts = np.cumsum([0, *(arg.size for arg in node.args)])
+                for arg, source, start in zip(node.args, args, starts, strict=False):
+                    yield f"for (i = 0; i < {arg.size}; i++) {name}[{start} + i] = {source}[i];"
+            case Affine():
+                weights, width = self._numbers(node.weight.ravel()), node.args[0].size
+                yield f"{each} {{"
+                yield f"    {self.kind} sum = {self._numbers(node.bias)}[i];"
+                yield f"    for (int j = 0; j < {width}; j++) sum += {weights}[i * {width} + j] * {args[0]}[j];"
+                yield f"    {name}[i] = sum;"
+                yield "}"
+            case Apply() if isinstance(node.function, Power):
+                yield f"{each} {name}[i] = pow(fmax({args[0]}[i], 0), {self._number(float(node.function.exponent))});"
+            case Apply():
+                yield f"{each} {name}[i] = {_FUNCTIONS[node.function.name].format(z=f'{args[0]}[i]', f=self._suffix)};"
+            case _:
+                raise ValueError(f"the graph depends on {node}, which is not its input")
+
+    def _number(self, value: float) -> str:
+        """In hexadecimal, which every compiler reads exactly."""
+        stored = float(np.float32(value)) if self._single else float(value)
+        return re.sub(r"\.?0*p", "p", stored.hex()) + self._suffix
+
+    def _numbers(self, values: np.ndarray) -> str:
+        return self._table(self.kind, map(self._number, values.tolist()))
+
+    def _table(self, kind: str, words: Iterable[str]) -> str:
+        name = f"table{len(self.tables)}"
+        body = textwrap.fill(
+            ", ".join(words), 116, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+        )
+        self.tables.append(f"static const {kind} {name}[] = {{\n{body}\n}};\n")
+        return name

@@ -1,0 +1,91 @@
+"""`certify.export`: the whole controller that a check proves, as ONNX or as C."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import adapters
+from adapters.c_source import to_c
+from certify import __version__
+from certify.specification.float32 import LIBRARY, rounding_error
+from certify.specification.loop import ClosedLoop
+from certify.support.arguments import public
+from certify.support.outputs import require_writable
+from certify.systems.system import System
+from certify.training.saving import model_metadata
+from certify.verification.options import Options, PathLike
+from certify.verification.subject import controlled_loop
+from solvers.errors import InputError
+from solvers.evaluate import Evaluator
+from solvers.files import write_whole
+
+
+@public
+def export(
+    value: Any,
+    system: PathLike | System,
+    out: PathLike,
+    *,
+    controller: Any = None,
+    law: str | None = None,
+    lyapunov: str | None = None,
+    precision: str | None = None,
+    output: str | None = None,
+    controller_output: str | None = None,
+) -> None:
+    """Writes the controller from state to plant input, with its observations and limits. It proves nothing itself.
+
+    Args:
+        value: the V that the controller is derived from, in any form that `check` takes; or None.
+        system: a built-in's name, the path of a system file, or a `System`.
+        out: a path that ends in .onnx or .c.
+        controller: a separate controller, in the same forms.
+        law: the controller as a formula for each input, or "lqr".
+        lyapunov: V as a formula, in place of `value`.
+        precision: "float32", or None for the system's own, which is float64 unless [deploy] says otherwise.
+        output: which output is V, where its model has several.
+        controller_output: which output is u, where the controller's model has several.
+    """
+    models = {"controller": controller, "output": output, "controller_output": controller_output}
+    write_controller(
+        Options(value=value, system=system, law=law, lyapunov=lyapunov, precision=precision, **models), out
+    )
+
+
+def write_controller(options: Options, out: PathLike) -> ClosedLoop:
+    if (suffix := Path(out).suffix.lower()) not in (".onnx", ".c"):
+        raise InputError(f"{out}: a controller is written as ONNX or as C. End the name in .onnx or .c.")
+    problem = controlled_loop(options)
+    loop, system, single = problem.loop, problem.system, problem.system.deploy.precision is not None
+    if loop.command is None:
+        raise InputError(f"{system.name}: this plant has no inputs, so it has no controller to export.")
+    require_writable([out], [*problem.files, options.system_file])
+    if suffix == ".c":
+        write_whole(out, to_c(loop.command, system.limits, single, _comment(system, single)))
+    else:
+        metadata = model_metadata("controller", "export", system)
+        write_whole(out, adapters.to_onnx(loop.command, metadata, single, system.limits).SerializeToString())
+    return loop
+
+
+def typical_error(loop: ClosedLoop) -> float:
+    """The largest of the proof's bounds on float32 rounding, at seeded states of the domain."""
+    assert loop.command is not None
+    states = np.random.default_rng(0).uniform(loop.domain.low, loop.domain.high, (512, loop.x.size))
+    return float(Evaluator([rounding_error(loop.command, loop.system.limits, loop.x)])(states)[0].max())
+
+
+def _comment(system: System, single: bool) -> list[str]:
+    lines = [f"The controller of {system.name}, written by certify {__version__}.", ""]
+    lines += [f"x[{index}] = {name}" for index, name in enumerate(system.states)]
+    lines += [f"u[{index}] = {name}, within its limits" for index, name in enumerate(system.inputs)]
+    if not single:
+        return [*lines, "", "A proof is about the real function, not about its rounding in double."]
+    return [
+        *lines,
+        "",
+        "A check with --precision float32 covers this file, if float is IEEE 754 binary32 rounded to nearest, and "
+        f"each function of math.h errs by at most {LIBRARY:.2g} (1 + |result|). Sums may be reordered, products may be "
+        "fused with sums, and subnormal numbers may be flushed to zero.",
+    ]

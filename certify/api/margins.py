@@ -1,0 +1,112 @@
+"""`certify.margins`: proved ranges for the period, delay, gain, noise and each parameter."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from certify.api.checking import Check
+from certify.api.result import Result
+from certify.reporting.margins import margin_notes, margin_rows, margins_record, summarise_margins
+from certify.support.arguments import public
+from certify.support.outputs import require_picture, require_writable
+from certify.systems.system import System
+from certify.verification.margins import Margin, Ranges, chosen_names, find_margins
+from certify.verification.options import Options, PathLike, command_line
+from certify.verification.rulings import Watcher
+from solvers.claim import Budget, Status
+from solvers.files import write_whole
+
+DEFAULT_TIMEOUT = 600.0
+
+
+class Margins:
+    """Proved ranges. It is true only when the loop is verified as it is, and prints as the command's table.
+
+    Attributes:
+        verdict: that of the loop as it is.
+        margins: a `Margin` for each of "period", "delay", "gain" and "noise" that was varied.
+        parameters: a `Margin` for each parameter that was varied.
+        check: the check of the loop as it is, whose levels every range keeps.
+        seconds: the time taken.
+    """
+
+    def __init__(self, ranges: Ranges) -> None:
+        self._ranges, self.seconds = ranges, ranges.seconds
+        self.verdict: Status = ranges.nominal.verdict
+        self.margins: dict[str, Margin] = ranges.margins
+        self.parameters: dict[str, Margin] = ranges.parameters
+        self.check = Result(ranges.nominal)
+
+    def to_json(self) -> dict[str, Any]:
+        """What `--json` writes, as plain dicts, lists, numbers and strings."""
+        return margins_record(self._ranges)
+
+    def __bool__(self) -> bool:
+        return self.verdict == "verified"
+
+    def __repr__(self) -> str:
+        return f"Margins(verdict={self.verdict!r}, varied={[*self.margins, *self.parameters]})"
+
+    def __str__(self) -> str:
+        return summarise_margins(self._ranges)
+
+    def _repr_html_(self) -> str:
+        from certify.reporting.page import notebook_view
+
+        return notebook_view(_page(self._ranges))
+
+
+class MarginSearch:
+    """Making it loads the models and refuses bad input, before any long work."""
+
+    def __init__(
+        self, options: Options, vary: str | Collection[str] | None, budget: Budget, json: str | None = None
+    ) -> None:
+        self._options, self._budget = options, budget
+        self._vary = [name.strip() for name in vary.split(",") if name.strip()] if isinstance(vary, str) else vary
+        require_picture(options.plot)
+        self.check = Check(replace(options, plot=None, report=None), json, budget)
+        problem = self.check.problem
+        require_writable([json, options.plot, options.report], [*problem.files, options.system_file])
+        chosen_names(problem.system, problem.loop.command is not None, self._vary)
+
+    def run(self, watch: Watcher | None = None) -> Margins:
+        nominal = self.check.run(self._budget, watch)
+        self.check.write(nominal)
+        ranges = find_margins(nominal, self._vary, self._budget, watch)
+        if self._options.plot is not None:
+            from certify.reporting.margins_plot import draw_margins  # matplotlib is slow to import
+            from certify.reporting.picture import draw, rendered
+
+            figure = draw_margins(ranges) if ranges.margins or ranges.parameters else draw(nominal)
+            write_whole(self._options.plot, rendered(figure, Path(self._options.plot).suffix[1:].lower()))
+        if self._options.report is not None:
+            write_whole(self._options.report, _page(ranges))
+        return Margins(ranges)
+
+
+def _page(ranges: Ranges) -> bytes:
+    from certify.reporting.margins_plot import draw_margins
+    from certify.reporting.page import Section, page
+
+    varied = [*ranges.margins, *ranges.parameters]
+    command = command_line("margins", ranges.nominal.claim() | {"vary": ",".join(varied) or None})
+    shown = (margin_rows(ranges), draw_margins(ranges)) if varied else ((), None)
+    return page(ranges.nominal, Section("Margins", list(margin_notes(ranges)), *shown, command))
+
+
+@public
+def margins(
+    value: Any, system: PathLike | System, *, vary: str | Collection[str] | None = None, **options: Any
+) -> Margins:
+    """Proves how far each quantity of the loop can go, varied alone. Bad input raises `InputError`.
+
+    Args:
+        value: V, in any form that `check` takes, or None to have one found.
+        system: a built-in's name, the path of a system file, or a `System`.
+        vary: which of "period", "delay", "gain", "noise" and the names in [parameters] to vary (default: all).
+        **options: the keywords of `check`. `timeout` is for the whole search, and is 600 s by default.
+    """
+    given = Options(value=value, system=system, timeout=options.pop("timeout", DEFAULT_TIMEOUT), **options)
+    return MarginSearch(given, vary, given.budget()).run()

@@ -1,0 +1,31 @@
+"""`certify export`: write the controller that a check proves."""
+
+import argparse
+
+from certify.api.exporting import typical_error, write_controller
+from certify.cli import common
+from certify.cli.flags import add_options, options_from
+from certify.reporting.summary import wrapped
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_options(parser, "models", "precision")
+    parser.add_argument("--out", required=True, metavar="PATH.onnx|PATH.c", help="where to write the controller")
+
+
+def run(args: argparse.Namespace) -> int:
+    loop = write_controller(options_from(args), args.out)
+    system = loop.system
+    common.warn(system.warnings)
+    print(
+        f"Wrote {args.out}: from ({', '.join(system.states)}) to ({', '.join(system.inputs)}), in {system.deploy.precision or 'float64'}."
+    )
+    if system.deploy.precision:
+        note = (
+            f"Rounding moves an input by at most about {typical_error(loop):.2g} in the domain. Exporting proves nothing: "
+            "`certify check` with --precision float32 covers this very file."
+        )
+    else:
+        note = "A proof is about the real function. To have rounding covered too, export and check with --precision float32."
+    print(wrapped(note))
+    return 0

@@ -1,0 +1,224 @@
+"""How far the period, delay, gain, noise and each parameter can go, one at a time, with the levels kept."""
+
+import math
+import time
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from certify.simulation.sampling import fastest_rate
+from certify.specification.gain import with_gain
+from certify.specification.loop import close_loop
+from certify.support.textfile import suggest
+from certify.systems import with_deployment, with_uncertainty
+from certify.systems.system import System
+from certify.verification.bisection import narrow
+from certify.verification.decision import Decision
+from certify.verification.outcome import Verification
+from certify.verification.prover import make_chain
+from certify.verification.rulings import Judge, Watcher
+from solvers.claim import Budget
+from solvers.errors import InputError
+from solvers.graph import Select, walk
+from solvers.taylor.bounder import one_blas_thread
+
+QUANTITIES = ("period", "delay", "gain", "noise")
+FARTHEST = 100  # times a quantity's scale
+_WITHIN = 0.04  # of the distance from the nominal value to the nearest failure
+_FIRST_PROOF_SECONDS, _LEAST_PROOF_SECONDS = 60.0, 3.0
+_NOISE_SCALE = 0.01
+
+
+@dataclass(frozen=True)
+class Margin:
+    """The loop is proved for every value from `low` to `high`.
+
+    Attributes:
+        low: the lower end of the proved range.
+        high: its upper end.
+        nominal: the value in the loop that was checked.
+        fails_below: the nearest value under the range at which a failure was confirmed, or None.
+        fails_above: the same, over the range.
+        capped: the ends ("low", "high") that still held at 100 times the quantity's scale, and stopped there.
+        period: for the delay, the period at which it was varied.
+    """
+
+    low: float
+    high: float
+    nominal: float
+    fails_below: float | None = None
+    fails_above: float | None = None
+    capped: tuple[str, ...] = ()
+    period: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    nominal: Verification
+    margins: dict[str, Margin]
+    parameters: dict[str, Margin]
+    seconds: float
+    cut_short: bool  # whether time ran out, so that some ranges may be narrower than they could be
+
+
+def chosen_names(system: System, controlled: bool, vary: Collection[str] | None) -> tuple[list[str], list[str]]:
+    """The quantities and the parameters to vary. By default, all that bear on this loop."""
+    quantities = [name for name in QUANTITIES[2 * system.discrete :] if controlled]
+    if vary is None:
+        return quantities, [name for name in system.parameters if _is_used(system, name)]
+    for name in vary:
+        if name in QUANTITIES and name not in (*quantities, *system.parameters):
+            raise InputError(
+                f"--vary {name}: a {'[next] plant' if controlled else 'plant with no inputs'} has none. Leave it out."
+            )
+        if name not in (*quantities, *system.parameters):
+            hint = suggest(name, [*quantities, *system.parameters])
+            raise InputError(f"--vary: {name!r} is neither a quantity of the loop nor in [parameters]. {hint}")
+    if not vary:
+        raise InputError("--vary names nothing. Give names separated by commas, or leave it out to vary all.")
+    return [name for name in quantities if name in vary], [name for name in system.parameters if name in vary]
+
+
+def _is_used(system: System, name: str) -> bool:
+    varied = with_uncertainty(system, {name: (system.parameters[name],) * 2})
+    assert varied.uncertain is not None
+    graphs = [varied.uncertain.dynamics, *(constraint.excess for constraint in varied.safe)]
+    return any(
+        isinstance(node, Select) and node.args[0] is graph.input and graph.input.size - 1 in node.indices
+        for graph in graphs
+        for node in walk([graph.output])
+    )
+
+
+def find_margins(nominal: Verification, vary: Collection[str] | None, budget: Budget, watch: Watcher | None) -> Ranges:
+    """A loop that is not verified as it is has no margins."""
+    start, problem = time.monotonic(), nominal.problem
+    quantities, parameters = chosen_names(problem.system, problem.loop.command is not None, vary)
+    found: tuple[dict[str, Margin], dict[str, Margin]] = ({}, {})
+    search = _Search(nominal, watch)
+    if "delay" in quantities and "period" not in quantities and problem.system.deploy.period is None:
+        quantities.insert(0, "period")
+    jobs = [(0, name) for name in quantities] + [(1, name) for name in parameters] if nominal else []
+    with one_blas_thread():
+        for done, (kind, name) in enumerate(jobs):
+            share = budget.at_most(budget.seconds_left * min(1.0, 1.5 / (len(jobs) - done)))
+            found[kind][name] = search.parameter(name, share) if kind else search.quantity(name, found[0], share)
+    return Ranges(nominal, *found, nominal.seconds + time.monotonic() - start, search.cut_short)
+
+
+@dataclass(frozen=True)
+class _End:
+    proved: float
+    fails: float | None
+    capped: bool
+
+
+class _Search:
+    def __init__(self, nominal: Verification, watch: Watcher | None) -> None:
+        self._problem, self._system, levels = nominal.problem, nominal.problem.system, nominal.levels
+        eps = nominal.options.eps if levels.half_axes else levels.eps
+        self._options = replace(nominal.options, c1=levels.c1, c2=levels.c2, eps=eps, certificate=None)
+        self._judge = Judge(make_chain(self._problem, self._options), watch)
+        self.cut_short = False
+
+    def quantity(self, name: str, found: dict[str, Margin], budget: Budget) -> Margin:
+        system, deploy, command = self._system, self._system.deploy, self._problem.loop.command
+        assert command is not None
+        if name == "gain":
+            return self._both_ways(lambda low, high: with_gain(system, command, low, high), 1.0, (1.0, 1.0), budget)
+        if name == "noise":
+            half = (system.domain.high - system.domain.low) / 2
+            start = 0.0 if deploy.noise is None else float((deploy.noise / half).min() * (1 - 1e-12))
+            return self._upward(
+                lambda share: replace(system, deploy=replace(deploy, noise=half * share)), start, _NOISE_SCALE, budget
+            )
+        scale = 1 / fastest_rate(self._problem.loop)
+        if name == "period":
+            return self._upward(
+                lambda period: with_deployment(system, period=period), deploy.period or 0.0, scale, budget
+            )
+        if not (period := deploy.period or found["period"].high / 10):
+            return Margin(0.0, 0.0, 0.0)
+        sampled = with_deployment(system, period=period)
+        return replace(
+            self._upward(lambda delay: with_deployment(sampled, delay=delay), deploy.delay, scale, budget),
+            period=period,
+        )
+
+    def parameter(self, name: str, budget: Budget) -> Margin:
+        system, value, known = self._system, self._system.parameters[name], self._system.uncertain
+        ranges = (
+            dict(zip(known.names, zip(known.ranges.low, known.ranges.high, strict=True), strict=True)) if known else {}
+        )
+        start = tuple(map(float, ranges.get(name, (value, value))))
+        return self._both_ways(lambda *ends: with_uncertainty(system, ranges | {name: ends}), value, start, budget)
+
+    def _upward(self, loop_at: Callable[[float], System], start: float, scale: float, budget: Budget) -> Margin:
+        """For a bound such as the period, whose proof covers all smaller values too."""
+        end = self._end(loop_at, start, scale, budget)
+        return Margin(0.0, end.proved, start, None, end.fails, ("high",) * end.capped)
+
+    def _both_ways(
+        self, loop_over: Callable[[float, float], System], nominal: float, start: tuple[float, ...], budget: Budget
+    ) -> Margin:
+        scale, (low, high) = abs(nominal) or 1.0, start
+        down = self._end(lambda end: loop_over(end, high), low, -scale, budget.at_most(budget.seconds_left / 2))
+        # Claims at one instant hold on the union of two ranges. A held command may meet both, so there they are joined.
+        low = down.proved if self._system.deploy.period else low
+        up = self._end(lambda end: loop_over(low, end), high, scale, budget)
+        return Margin(
+            down.proved, up.proved, nominal, down.fails, up.fails, ("low",) * down.capped + ("high",) * up.capped
+        )
+
+    def _end(self, loop_at: Callable[[float], System], start: float, scale: float, budget: Budget) -> _End:
+        """Quick searches find where failures begin, and proofs then close in on that. `start` is proved already."""
+        failures: list[float] = []
+        proved, patience, laboured = [0.0], _FIRST_PROOF_SECONDS, False
+
+        def value(distance: float) -> float:
+            """With three digits of the distance, so that the printed number is the proved one."""
+            step = distance * scale
+            return round(start + step, 2 - math.floor(math.log10(abs(step)))) if step else start
+
+        def trial(distance: float, prove: bool, allowed: Budget) -> Verification:
+            system, controller = loop_at(value(distance)), self._problem.controller
+            policy = None if controller is None or system.policy.law is self._problem.loop.command else controller.graph
+            problem = replace(self._problem, system=system, loop=close_loop(system, self._problem.value.graph, policy))
+            result = Decision(problem, self._options, self._judge, allowed).run(prove)
+            failures.extend([distance] if result.verdict == "refuted" else [])
+            return result
+
+        def searched(distance: float) -> float | None:
+            return distance if trial(distance, False, budget).seems_false else None
+
+        def attempted(distance: float) -> float | None:
+            nonlocal patience, laboured
+            began = time.monotonic()
+            result = trial(distance, True, budget.at_most(min(patience, 0.6 * budget.seconds_left)))
+            if result.conditions_hold:
+                proved.append(distance)
+                patience = max(_LEAST_PROOF_SECONDS, 4 * (time.monotonic() - began))
+            laboured |= result.verdict == "unknown" and time.monotonic() - began > _LEAST_PROOF_SECONDS / 2
+            return None if result.conditions_hold else distance
+
+        def close(good: float, bad: float) -> bool:
+            return bad - good <= (4 if laboured else 1) * _WITHIN * bad or bad < 1e-7
+
+        good, bad = 0.0, next((far for far in _distances() if budget.spent or searched(far)), math.inf)
+        if bad < math.inf:
+            _, bad = narrow(
+                searched, good, bad, lambda near, far: far - near <= _WITHIN / 4 * far or far < 1e-7, budget
+            )
+        # The flow between samples is enclosed with some loss, so a sampled loop starts further from its failure.
+        first = min(bad * (0.55 if loop_at(value(min(bad, 1.0))).deploy.period else 1 - 0.9 * _WITHIN), FARTHEST)
+        good, bad = (good, first) if budget.spent or attempted(first) else (first, min(bad, FARTHEST))
+        narrow(attempted, good, bad, close, budget)
+        self.cut_short |= budget.spent
+        beyond = [distance for distance in failures if distance > max(proved)]
+        return _End(value(max(proved)), value(min(beyond)) if beyond else None, max(proved) == FARTHEST)
+
+
+def _distances() -> Iterator[float]:
+    """In units of the scale. A parameter often has a pole at zero, which 0.98 stops short of."""
+    yield from np.array([0.25, 0.98, 4, 20, FARTHEST]).tolist()
