@@ -92,8 +92,8 @@ def _page(ranges: Ranges) -> bytes:
 
     varied = [*ranges.margins, *ranges.parameters]
     command = command_line("margins", ranges.nominal.claim() | {"vary": ",".join(varied) or None})
-    shown = (margin_rows(ranges), draw_margins(ranges)) if varied else ((), None)
-    return page(ranges.nominal, Section("Margins", list(margin_notes(ranges)), *shown, command))
+    table, figure = (margin_rows(ranges), draw_margins(ranges)) if varied else ([], None)
+    return page(ranges.nominal, Section("Margins", list(margin_notes(ranges)), table, figure, command))
 
 
 @public

@@ -47,4 +47,4 @@ def load_law(options: Options) -> tuple[System, Graph | None, tuple[str, ...]]:
     """The system, the input as a function of the state (None for a plant with no inputs), and warnings."""
     problem = controlled_loop(options)
     loop = problem.loop
-    return problem.system, loop.control and Graph(loop.x, loop.control), problem.warnings
+    return problem.system, loop.law, problem.warnings

@@ -17,15 +17,13 @@ def run(args: argparse.Namespace) -> int:
     loop = write_controller(options_from(args), args.out)
     system = loop.system
     common.warn(system.warnings)
-    print(
-        f"Wrote {args.out}: from ({', '.join(system.states)}) to ({', '.join(system.inputs)}), in {system.deploy.precision or 'float64'}."
-    )
+    states, inputs = ", ".join(system.states), ", ".join(system.inputs)
+    print(f"Wrote {args.out}: from ({states}) to ({inputs}), in {system.deploy.precision or 'float64'}.")
+    note = "A proof is about the real function. To cover rounding too, export and check with --precision float32."
     if system.deploy.precision:
         note = (
-            f"Rounding moves an input by at most about {typical_error(loop):.2g} in the domain. Exporting proves nothing: "
-            "`certify check` with --precision float32 covers this very file."
+            f"Rounding moves an input by at most about {typical_error(loop):.2g} in the domain. Exporting proves "
+            "nothing: `certify check` with --precision float32 covers this very file."
         )
-    else:
-        note = "A proof is about the real function. To have rounding covered too, export and check with --precision float32."
     print(wrapped(note))
     return 0

@@ -86,10 +86,8 @@ def _outcome(runs: simulation.Trajectories) -> dict[str, Any]:
 
 def _summary(system: System, runs: simulation.Trajectories, reference: simulation.Trajectories | None) -> str:
     count = len(runs.at_rest)
-    lines = [
-        f"{system.name}: {count} start{'s' * (count != 1)}, each followed until {'step' if system.discrete else 't ='} {runs.times[-1]:.4g}",
-        "",
-    ]
+    until = f"{'step' if system.discrete else 't ='} {runs.times[-1]:.4g}"
+    lines = [f"{system.name}: {count} start{'s' * (count != 1)}, each followed until {until}", ""]
     lines.append(f"  {'':<12}{'at rest':>9}{'lost':>7}{'mean cost':>13}")
     for name, one in (("controller", runs), ("LQR", reference)):
         if one:

@@ -85,7 +85,7 @@ def _looks_like_a_policy(result: Verification) -> bool:
     problem = result.problem
     loop = problem.loop
     if (
-        not is_derived(problem.system, problem.controller and problem.controller.graph)
+        not is_derived(problem.system, problem.controller.graph if problem.controller else None)
         or len(problem.system.inputs) != 1
     ):
         return False

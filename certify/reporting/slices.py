@@ -84,7 +84,7 @@ def _sample(result: Verification, axes: tuple[int, ...], view: Box, count: int) 
     points = np.tile(through, (count ** len(axes), 1))
     points[:, axes] = grid.reshape(-1, len(axes))
     system = loop.system
-    nominal = system.uncertain and constant(system.uncertain.nominal)
+    nominal = constant(system.uncertain.nominal) if system.uncertain else None
     limits = [bind(constraint.excess, loop.x, loop.control, nominal) for constraint in system.safe]
     outputs = Evaluator([loop.value, loop.rate, loop.flow, *limits])(points)
     value, rate, flow, *excesses = (

@@ -67,12 +67,8 @@ def _table(result: Verification) -> Iterator[str]:
         effort = f"taylor, {outcome.seconds:.2f} s" + ("" if result.options.require_asymptotic else ", optional")
         yield f"  {'asymptotic':12}{outcome.status:10}{CONVERGENCE:{width}}{effort}"
     request = result.options
-    origins = {
-        "c1": "chosen",
-        "c2": "chosen",
-        "eps": {None: "default", "min": "smallest"}.get(request.eps, "longest half-axis"),
-        "mu": "reached",
-    }
+    ball = "default" if request.eps is None else "smallest" if request.eps == "min" else "longest half-axis"
+    origins = {"c1": "chosen", "c2": "chosen", "eps": ball, "mu": "reached"}
     parts = [
         f"{name} = {value}" + ("" if isinstance(getattr(request, name), float) else f" ({origin})")
         for name, origin in origins.items()

@@ -5,7 +5,7 @@ import numpy as np
 from certify.specification.loop import ClosedLoop
 from certify.systems.system import System
 from solvers.evaluate import Evaluator
-from solvers.graph import Array
+from solvers.graph import Array, Graph
 
 _LONGEST = 1e4  # time constants
 
@@ -17,17 +17,18 @@ def secant_jacobian(flow: Evaluator, point: Array, steps: Array) -> Array:
         return np.asarray(np.nan_to_num((ahead - behind).T / (2 * steps), posinf=0.0, neginf=0.0))
 
 
-def linear_parts(system: System, control: Evaluator | None) -> tuple[Array, Array]:
+def linear_parts(system: System, law: Graph | None) -> tuple[Array, Array]:
     """A and BK at the equilibrium, so that x' = A x + BK x(sample)."""
     n, rest = len(system.states), np.concatenate([system.state_at_rest, system.input_at_rest])
     steps = 1e-5 * (system.domain.high - system.domain.low)
     both = secant_jacobian(Evaluator([system.dynamics.output]), rest, np.append(steps, 1e-6 * (1 + np.abs(rest[n:]))))
-    return both[:, :n], both[:, n:] @ secant_jacobian(control, rest[:n], steps) if control else 0 * both[:, :n]
+    gain = secant_jacobian(Evaluator([law.output]), rest[:n], steps) if law else np.zeros((len(rest) - n, n))
+    return both[:, :n], both[:, n:] @ gain
 
 
 def fastest_rate(loop: ClosedLoop) -> float:
     """Of the plant's modes and the closed loop's."""
-    return rate_of(*linear_parts(loop.system, loop.control and Evaluator([loop.control])))
+    return rate_of(*linear_parts(loop.system, loop.law))
 
 
 def rate_of(plant: Array, feedback: Array) -> float:
@@ -38,7 +39,7 @@ def unstable_period(loop: ClosedLoop) -> float | None:
     """The shortest period at which the linearised loop is unstable. None if it has no such period, or always is."""
     if loop.control is None or loop.system.discrete:
         return None
-    plant, feedback = linear_parts(loop.system, Evaluator([loop.control]))
+    plant, feedback = linear_parts(loop.system, loop.law)
     if not np.linalg.eigvals(plant + feedback).real.max() < 0:
         return None
     generator, n = np.block([[plant, feedback], [0 * plant, 0 * plant]]), len(plant)

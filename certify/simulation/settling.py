@@ -12,7 +12,7 @@ from certify.simulation.stepping import Stepper, is_stepped
 from certify.specification.loop import ClosedLoop
 from solvers.claim import Budget
 from solvers.evaluate import Evaluator
-from solvers.graph import Array, Graph
+from solvers.graph import Array
 
 Outcome = Literal["converges", "diverges", "undecided"]
 _TIME_CONSTANTS = 30
@@ -79,7 +79,7 @@ def _integrated(loop: ClosedLoop, span: float, left: int, budget: Budget) -> Cal
 
 
 def _in_steps(loop: ClosedLoop, span: float, left: int, scenario: Mapping[str, Any]) -> Callable[[Array], Array]:
-    stepper = Stepper(loop.system, loop.control and Graph(loop.x, loop.control), scenario)
+    stepper = Stepper(loop.system, loop.law, scenario)
     steps = max(round(span / stepper.period), 24)
 
     def stretch(offsets: Array) -> Array:

@@ -32,9 +32,8 @@ class Stepper:
     def __init__(self, system: System, law: Graph | None, scenario: Mapping[str, Any] | None = None) -> None:
         self._system, self._scenario, self._random = system, scenario, np.random.default_rng(0)
         self._field = Evaluator([(system.uncertain or system).dynamics.output])
-        exact = law and Evaluator([law.output])
-        self._law = law and (_in_float32(law) if system.deploy.precision else lambda seen: exact(seen)[0])
-        plant, feedback = linear_parts(system, exact)
+        self._law = None if law is None else _runnable(law, single=system.deploy.precision is not None)
+        plant, feedback = linear_parts(system, law)
         self.period = 1.0 if system.discrete else system.deploy.period or 0.2 / rate_of(plant, feedback)
         self._longest_stride = 0.25 / rate_of(plant, 0 * plant)
 
@@ -51,7 +50,7 @@ class Stepper:
                 rows.append((x, pending[0] if part else pending[1], spent))
                 for u, span in ((pending[0], part), (pending[1], self.period - part)):
                     x, spent = self._advance(x, u, parameters, span, spent, cost) if span else (x, spent)
-                lost = ~(np.abs(x - system.state_at_rest) < _ESCAPE * half).all(axis=1)
+                lost = ~(np.abs((x - system.state_at_rest) / half).max(axis=1) < _ESCAPE)
                 x, spent = np.where(lost[:, None], np.nan, x), np.where(lost, np.nan, spent)
         states, inputs, costs = map(np.array, zip(*rows, strict=True))
         return states, inputs, costs
@@ -91,7 +90,10 @@ class Stepper:
         return np.tile([*given.values()] if given else uncertain.nominal, (count, 1))
 
 
-def _in_float32(law: Graph) -> Callable[[Array], Array]:
+def _runnable(law: Graph, single: bool) -> Callable[[Array], Array]:
+    if not single:
+        evaluate = Evaluator([law.output])
+        return lambda seen: evaluate(seen)[0]
     import onnxruntime  # slow to import
 
     session = onnxruntime.InferenceSession(adapters.to_onnx(law, single=True).SerializeToString())

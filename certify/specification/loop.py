@@ -40,6 +40,11 @@ class ClosedLoop:
     successor: Node | None = None  # the next state, in discrete time
     originals: dict[Node, Node] = field(default_factory=dict)  # what the controller's own ∇V is a copy of
 
+    @property
+    def law(self) -> Graph | None:
+        """κ within its limits, as a function."""
+        return None if self.control is None else Graph(self.x, self.control)
+
 
 @dataclass(frozen=True, eq=False)
 class Response:

@@ -81,7 +81,8 @@ def chosen_names(system: System, controlled: bool, vary: Collection[str] | None)
 
 
 def _is_used(system: System, name: str) -> bool:
-    varied = with_uncertainty(system, {name: (system.parameters[name],) * 2})
+    value = system.parameters[name]
+    varied = with_uncertainty(system, {name: (value, value + abs(value) + 1)})
     assert varied.uncertain is not None
     graphs = [varied.uncertain.dynamics, *(constraint.excess for constraint in varied.safe)]
     return any(
