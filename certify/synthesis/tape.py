@@ -17,6 +17,7 @@ from solvers.native.routine import Argument, Routine, Writer, aligned_rows
 Slots: TypeAlias = NDArray[np.int64]
 Call: TypeAlias = tuple[Writer, *tuple[Argument, ...]]
 _ADJOINT = ROWS * ROW_BYTES  # a slot's adjoint lies right after it
+_LANES = np.ones(WIDTH)
 _STRIDE = 2 * ROWS + 1  # rows; an odd number spreads over the cache's sets
 
 
@@ -48,8 +49,10 @@ class Tape:
         self._calls: dict[bool, list[Call]] = {False: [], True: []}  # by whether they vary with the point
         self._steps: list[_Step] = []
         self._constants: list[tuple[Slots, Array]] = []
-        self._matrices: list[tuple[Array, NDArray[np.intp], Array]] = []
-        self._sums: list[tuple[Array, NDArray[np.intp], Array]] = []
+        # Kernels read the matrices that hold weights from one array, and add up their gradients in another.
+        room = sum(_numbers_in(node) for node in walk([graph.output]))
+        self._numbers, self._sums = np.zeros(2 * room), aligned_rows(room if wrt == "weights" else 0)
+        self._read, self._summed = np.zeros(0), np.zeros(0)  # the numbers of the graph that those stand for
         self._alike: dict[tuple[object, ...], Slots] = {}
         self._inputs, self._outputs = graph.input.size, graph.output.size
         inputs = self._new(self._inputs)
@@ -67,6 +70,9 @@ class Tape:
         leave: Call = (kernel(kernels.transfer, False), self._inputs, len(leaving), leaving)
         self._each = _routine([enter, *self._calls[True], *backward[True], leave])
         self._after, self._height = _routine(backward[False]), self._inputs + len(leaving)
+        self._numbers[: len(self._read)], (index, sign) = self._read, self._lookup(self._read)
+        self._filling = np.flatnonzero(sign), index[sign != 0], sign[sign != 0]
+        self._sums, self._gathering = self._sums[: len(self._summed)], self._lookup(self._summed)
         self._workspace = aligned_rows(self._rows)
         for slots, values in self._constants:
             self._workspace[slots[:, None] // ROW_BYTES + np.arange(ROWS)] = values[:, None, None]
@@ -76,21 +82,19 @@ class Tape:
         count = points.shape[1]
         sheet = np.empty((self._height, count + -count % POINTS))
         sheet[: self._inputs, :count], sheet[: self._inputs, count:] = points, 0.0
-        for matrix, index, sign in self._matrices:
-            np.copyto(matrix, weights[index] * sign, where=sign != 0)
+        places, index, sign = self._filling
+        self._numbers[places] = weights[index] * sign
         self._before.run(self._workspace, sheet, 1)
         self._each.run(self._workspace, sheet, sheet.shape[1] // POINTS)
-        self._after.run(self._workspace, sheet, 1)
+        if self._wrt == "weights":
+            self._after.run(self._workspace, sheet, 1)
         return sheet[self._inputs :, :count]
 
     def gradient(self, weights: Array, points: Array) -> tuple[Array, Array]:
         """The outputs, and the gradient of the first one's sum. The points must fill whole slots."""
-        for sums, _, _ in self._sums:
-            sums.fill(0.0)
-        values, gradient, lanes = self(weights, points), np.zeros(len(weights)), np.ones(WIDTH)
-        for sums, index, sign in self._sums:
-            gradient += np.bincount(index, (sums @ lanes) * sign, len(weights))
-        return values, gradient
+        self._sums.fill(0.0)
+        values, (index, sign) = self(weights, points), self._gathering
+        return values, np.bincount(index, (self._sums @ _LANES) * sign, len(weights))
 
     def _new(self, count: int) -> Slots:
         self._rows += count * _STRIDE
@@ -146,9 +150,9 @@ class Tape:
 
     def _multiply(self, matrix: Array, results: Slots, args: Slots, accumulate: bool = False) -> list[Call]:
         numbers = np.array(matrix, order="C")
-        index, sign = self._lookup(numbers)
-        if sign.any():
-            self._matrices.append((numbers, index, sign))
+        if self._lookup(numbers)[1].any():
+            start, self._read = len(self._read), np.append(self._read, numbers)
+            numbers = self._numbers[start : len(self._read)].reshape(numbers.shape)
         return [
             (kernel(kernels.multiply, height, accumulate), tiles, results[first:], len(args), args, numbers[first:])
             for first, height, tiles in _tiles(len(results))
@@ -182,10 +186,8 @@ class Tape:
 
     def _through_matrix(self, step: _Step) -> Iterator[Call]:
         adjoints, (args,) = step.result + _ADJOINT, step.args
-        index, sign = self._lookup(step.matrix.ravel())
-        if self._wrt == "weights" and sign.any():
-            sums = aligned_rows(len(index))
-            self._sums.append((sums, index, sign))
+        if self._wrt == "weights" and self._lookup(step.matrix)[1].any():
+            sums, self._summed = self._sums[len(self._summed) :], np.append(self._summed, step.matrix)
             for first, height, tiles in _tiles(len(adjoints)):
                 yield kernel(kernels.correlate, height), tiles, adjoints[first:], len(args), args, sums[first * len(args) :]
         if (wanted := _among(args, self._active)).any():
@@ -199,6 +201,10 @@ class Tape:
         if fresh and len(fresh) < len(slots):
             yield _elementwise("zero", np.array(sorted(fresh)) + _ADJOINT)
         return len(fresh) < len(slots)
+
+
+def _numbers_in(node: Node) -> int:
+    return node.weight.size + node.size if isinstance(node, Affine) else node.size * isinstance(node, Constant)
 
 
 def _among(slots: Slots, chosen: set[int]) -> NDArray[np.bool_]:

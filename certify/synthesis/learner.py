@@ -1,0 +1,247 @@
+"""Trains V, and the controller with it, on fresh points and on the counterexamples that a search finds."""
+
+import time
+from dataclasses import astuple, dataclass, field, fields, replace
+
+import numpy as np
+
+from certify.synthesis.change import point_size
+from certify.synthesis.networks import Layer, Network
+from certify.synthesis.optimiser import Soap
+from certify.synthesis.penalties import CONDITIONS, Dials, Guides, Penalties
+from certify.synthesis.sampling import Sampler
+from certify.synthesis.tape import Tape
+from certify.synthesis.task import Models, Task
+from solvers.claim import Budget
+from solvers.evaluate import evaluate
+from solvers.graph import Array, Graph, Node, apply, concat, constant, total, variable
+
+_EVEN, _AWKWARD, _REMEMBERED = 256, 256, 128  # points in each step
+_BURST = 32  # steps between searches
+_CLIMBERS, _MEMORY = 256, 1024
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """One stretch of training. It ends with its steps or its seconds, and each range runs from its start to its end."""
+
+    steps: int
+    seconds: float = np.inf
+    rate: float = 0.003  # of learning, at the start. It falls to zero.
+    weight: Range = (10.0, 100.0)
+    sharpness: Range = (5.0, 20.0)
+    margin: float = 0.01
+    gap: float = 0.01
+    decay: float = 0.0
+    growth: float = 1.0  # the weight of the volume
+    imitation: float = 0.0
+    fitting: float = 0.0
+    counterexamples: float = 0.1  # their weight, against that of the fresh points
+
+
+@dataclass(frozen=True, eq=False)
+class Student:
+    """What is trained. With a `span`, V is a user's: it need not be positive, and c2 - V(centre) starts at that."""
+
+    value: Network
+    controller: Network | None
+    span: float | None = None
+    guides: Guides = field(default_factory=Guides)
+
+
+class Learner:
+    def __init__(self, task: Task, student: Student, seed: int) -> None:
+        self.task, self._student, self._random = task, student, np.random.default_rng(seed)
+        self._sampler, self._size = Sampler(task, self._random), point_size(task)
+        self._exact = task.settles_exactly and student.span is None and task.options.c1 is None
+        # After the networks come the logarithm of the span and the height of c1.
+        given = isinstance(task.options.c2, float)
+        span = Layer(np.log([[1.0 if given else student.span or 1.0]]), pace=float(bool(student.span) and not given))
+        levels = span, Layer(np.array([[-4.0]]), pace=3.0)
+        self._layers = [*student.value.layers, *(student.controller.layers if student.controller else ()), *levels]
+        self._ends = np.cumsum([layer.start.size for layer in self._layers])
+        self.weights = np.concatenate([layer.start.ravel() for layer in self._layers])
+        self._dials = Dials(1.0, 1.0, 0.0, 0.0, 1e-4, 0.0, 0.0)
+        self._memory, self._lowest = np.zeros((self._size, 0)), np.zeros((self._size, 1))
+        self._names: list[str] = []
+        self._typical = 0.0  # length of the gradient. One that is much longer is cut back.
+        self.steps, self.losses = 0, dict[str, float]()
+        size = len(self.weights) + len(fields(Dials))
+        self._loss, self._height = Tape(self._loss_graph, size, "weights"), Tape(self._height_graph, size)
+        self._violation, self._slope = Tape(self._violation_graph, size), Tape(self._violation_graph, size, "points")
+        self.adopt(self.weights)
+        self.weights[-1] = min(self._heights(self._sampler.awkward(2048), outside_ball=True).min() - 0.3, -1.0)
+
+    def adopt(self, weights: Array) -> None:
+        self.weights = weights.copy()
+        for _ in range(40):
+            self._sampler.move(self._heights_at)
+            if self._sampler.inside > 0.1 and _ > 5:
+                break
+
+    @property
+    def models(self) -> Models:
+        return self._models(self.weights)
+
+    def finished_models(self) -> Models:
+        """The models to prove and to save."""
+        models, (value, controller) = self.models, (self._student.value, self._student.controller)
+        return Models(value.finish(models.value), controller and models.controller and controller.finish(models.controller))
+
+    def safe_level(self, schedule: Schedule) -> float:
+        """A c2 at which the search finds no counterexample, with some room for the proof, and with few digits."""
+        height = self.safe_height(schedule.margin / 4) - schedule.gap / 5
+        bottom, span, _ = self._levels(self.weights, self.models)
+        low, high = evaluate(Graph(variable(1), concat([bottom, bottom + span * np.exp(height)])), [0.0])[0]
+        return round(float(high), 4 - int(np.log10(high - low))) if 0 < high - low < np.inf else 1.0
+
+    def remember(self, states: Array) -> None:
+        """Adds counterexamples that were found elsewhere."""
+        self._remember(self._sampler.complete(np.repeat(self._sampler.position(states), 4, axis=1)))
+
+    def train(self, schedule: Schedule, budget: Budget) -> None:
+        began, first, optimiser = time.monotonic(), self.steps, Soap([layer.start.shape for layer in self._layers])
+        pace = np.concatenate([np.full(layer.start.size, layer.pace) for layer in self._layers])
+        decay = np.concatenate([np.full(layer.start.size, schedule.decay * layer.decays) for layer in self._layers])
+        while not budget.spent:
+            done = max((self.steps - first) / schedule.steps, (time.monotonic() - began) / schedule.seconds)
+            if done >= 1:
+                break
+            weight, sharpness = (a * (b / a) ** done for a, b in (schedule.weight, schedule.sharpness))
+            softness = 0.1 * np.exp(self.weights[-1])
+            fixed = (schedule.margin, schedule.gap, softness, schedule.imitation, schedule.fitting)
+            self._dials = Dials(weight, sharpness, *fixed)
+            batches, numbers = self._batches(schedule), self._numbers()
+            weights = numbers[: len(pace)]
+            rate = schedule.rate * (1 - done) * min(1.0, (self.steps - first + _BURST) / 200)
+            paced, kept = rate * pace, 1 - rate * decay
+            for batch in batches:
+                losses, gradient = self._loss.gradient(numbers, batch)
+                gradient = gradient[: len(pace)]
+                if np.isfinite(length := np.sqrt(gradient @ gradient)):
+                    self._typical = 0.98 * (self._typical or length) + 0.02 * length
+                    weights *= kept
+                    weights -= paced * optimiser.direction(gradient * min(1.0, 3 * self._typical / (length + 1e-300)))
+            self.weights, self.steps = weights, self.steps + _BURST
+            self.losses = dict(zip(self._names, losses[1:].sum(axis=1).tolist(), strict=True))
+
+    def counterexamples(self) -> dict[str, Array]:
+        """By condition: distinct states at which it seems to fail in the region, worst first."""
+        points, values = self._search_exactly(0.0)
+        found = {}
+        for name, row in zip(CONDITIONS, values[1:], strict=False):
+            worst = points[:, np.argsort(-row)[: (row > 0).sum()]]
+            first = np.unique(worst[: len(self.task.scale)].round(3), axis=1, return_index=True)[1]
+            found[name] = self._sampler.states(worst[:, np.sort(first)[:96]])
+        return found
+
+    def safe_height(self, margin: float = 0.0) -> float:
+        """The greatest height below which the search finds every condition to hold with this margin."""
+        height = 0.1
+        for _ in range(12):
+            points, values = self._search_exactly(height, margin)
+            broken = values[0] > 0
+            if not broken.any():
+                return height
+            height = min(height, float(values[-1, broken].min())) - 5e-4
+        return height - 0.05
+
+    def _search_exactly(self, height: float, margin: float = 0.0) -> tuple[Array, Array]:
+        self._dials = replace(self._dials, margin=margin, gap=0.0)
+        numbers = self._numbers()
+        numbers[len(self.weights) - 2] += height
+        numbers[len(self.weights) - 1] -= height
+        self._sampler.move(self._heights_at)
+        fresh = self._sampler.complete(np.hstack([self._sampler.even(8192), self._sampler.awkward(8192)]))
+        points, values = self._search(numbers, fresh, 4 * _CLIMBERS, 24)
+        values[-1] += height
+        return points, values
+
+    def _search(self, numbers: Array, fresh: Array, climbers: int, steps: int) -> tuple[Array, Array]:
+        """Climbs from the worst of the fresh points and of the remembered ones, and remembers what is broken."""
+        starts = []
+        for points, groups in ((fresh, climbers * 3 // 8), (self._memory, climbers // 8)):
+            # The worst of each small group, for two kinds of condition, since the worst of all lie close together.
+            length = points.shape[1] // groups
+            _, decrease, *others, _ = self._violation(numbers, points[:, : groups * length])
+            for row in (decrease, np.max(others, axis=0)) if length else ():
+                starts.append(points[:, row.reshape(length, groups).argmax(axis=0) * groups + np.arange(groups)])
+        points, values = self._sampler.climb(lambda at: self._slope(numbers, at), np.hstack(starts), steps)
+        self._remember(points[:, values[0] > 0])
+        return points, values
+
+    def _remember(self, points: Array) -> None:
+        self._memory = np.hstack([points, self._memory])[:, :_MEMORY]
+
+    def _batches(self, schedule: Schedule) -> Array:
+        """[step, row, point]. Three rows of weights follow each point, as `Penalties.losses` takes them."""
+        sampler, size, fresh = self._sampler, self._size, _EVEN + _AWKWARD
+        sampler.move(self._heights_at)
+        even, awkward = sampler.complete(sampler.even(_BURST * _EVEN)), sampler.complete(sampler.awkward(_BURST * _AWKWARD))
+        batches = np.zeros((size + 3, _BURST, fresh + _REMEMBERED))
+        batches[:size, :, :_EVEN] = even.reshape(size, _BURST, -1)
+        batches[:size, :, _EVEN:fresh] = awkward.reshape(size, _BURST, -1)
+        batches[size, :, :_EVEN] = schedule.growth / _EVEN
+        batches[size + 1, :, :fresh] = 1 / fresh
+        if schedule.counterexamples:
+            self._search(self._numbers(), np.hstack([even[:, :2048], awkward[:, :2048]]), _CLIMBERS, 6)
+        if schedule.counterexamples and self._memory.size:
+            chosen = self._random.integers(self._memory.shape[1], size=(_BURST, _REMEMBERED))
+            batches[:size, :, fresh:] = self._memory[:, chosen]
+            batches[size + 1, :, fresh:] = schedule.counterexamples / _REMEMBERED
+        if Penalties.reaches(self.task):
+            faces = np.hstack([self._lowest, awkward[:, np.abs(awkward[: len(self.task.scale)]).max(axis=0) == 1]])
+            faces = faces[:, np.abs(faces[: len(self.task.scale)]).max(axis=0) == 1]
+            self._lowest = faces[:, [self._heights(faces).argmin()]]
+            batches[:size, :, -1], batches[size + 2, :, -1] = self._lowest, 0.03 * self._dials.weight
+        return batches.transpose(1, 0, 2)
+
+    def _heights_at(self, positions: Array) -> Array:
+        return self._height(self._numbers(), positions)
+
+    def _heights(self, points: Array, outside_ball: bool = False) -> Array:
+        heights = self._heights_at(points[: len(self.task.scale)])[0]
+        offsets = (self._sampler.states(points) - self.task.system.state_at_rest) / self.task.radii
+        return np.where(np.linalg.norm(offsets, axis=1) > 0.99, heights, np.inf) if outside_ball else heights
+
+    def _numbers(self) -> Array:
+        return np.concatenate([self.weights, astuple(self._dials)])
+
+    def _models(self, numbers: Array) -> Models:
+        parts = np.split(numbers, self._ends)
+        matrices = [part.reshape(layer.start.shape) for layer, part in zip(self._layers, parts, strict=False)]
+        value, controller, count = self._student.value, self._student.controller, len(self._student.value.layers)
+        return Models(value.build(matrices[:count]), controller and controller.build(matrices[count:-2]))
+
+    def _levels(self, numbers: Array, models: Models) -> tuple[Node, Node, Node | None]:
+        """V at the centre, c2 less that, and the height of c1."""
+        options, (log_span, inner) = self.task.options, numbers[self._ends[-1] - 2 : self._ends[-1]]
+        own = self._student.span is None
+        bottom = constant(0.0) if own else models.value(constant(self.task.centre))
+        span = apply("exp", constant(log_span))
+        if isinstance(options.c2, float):
+            span = (options.c2 - bottom) * span
+        if options.c1 is not None:
+            return bottom, span, apply("log", apply("abs", options.c1 - bottom) / span)
+        return bottom, span, None if self._exact else constant(inner)
+
+    def _penalties(self, numbers: Array, point: Node) -> Penalties:
+        models, dials = self._models(numbers), Dials(*map(constant, numbers[self._ends[-1] :]))
+        return Penalties(self.task, models, *self._levels(numbers, models), dials, point)
+
+    def _loss_graph(self, numbers: Array) -> Graph:
+        column = variable(self._size + 3)
+        losses = self._penalties(numbers, column[:-3]).losses(self._student.guides, column[-3], column[-2], column[-1])
+        self._names, each = list(losses), concat(losses.values())
+        return Graph(column, concat([total(each), each]))
+
+    def _violation_graph(self, numbers: Array) -> Graph:
+        point = variable(self._size)
+        penalties = self._penalties(numbers, point)
+        return Graph(point, concat([penalties.violations(), penalties.height]))
+
+    def _height_graph(self, numbers: Array) -> Graph:
+        position = variable(len(self.task.scale))
+        point = concat([position, np.zeros(self._size - position.size)]) if self._size > position.size else position
+        return Graph(position, self._penalties(numbers, point).height)

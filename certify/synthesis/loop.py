@@ -1,0 +1,164 @@
+"""The counterexample loop: train, search, prove, and learn from what failed."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+import adapters
+from certify.simulation.coverage import covered_share
+from certify.specification.loop import close_loop
+from certify.specification.problem import Problem
+from certify.synthesis.learner import Learner, Schedule
+from certify.synthesis.task import Models
+from certify.verification.decision import Decision
+from certify.verification.options import Options
+from certify.verification.outcome import Verification
+from certify.verification.prover import decide, make_chain
+from certify.verification.rulings import Judge, Watcher
+from solvers.claim import Budget, Progress, Status
+from solvers.graph import Array
+
+FOUND = "the V found"
+_POLISH_STEPS, _POLISHES = 320, 4
+
+
+@dataclass(frozen=True)
+class Round:
+    """One candidate: the training that made it, and how it fared. Round 0 is the model as it came."""
+
+    number: int
+    verdict: Status
+    proved: bool  # whether a full proof was tried, as opposed to the search alone
+    counterexamples: dict[str, list[list[float]]]  # by condition; where it is unknown, where the proof was stuck
+    losses: dict[str, float]
+    steps: int  # of the optimiser
+    neurons_added: int  # so far
+    rejected: str | None  # why a candidate with no counterexample is still no repair
+    seconds: float  # since the run began
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    models: Models
+    result: Verification
+    proved: bool = True
+    found: dict[str, Array] = field(default_factory=dict)  # counterexamples beside those of the result
+    rejected: str | None = None
+    proof_seconds: float = 0.0  # that the proof took, or else is expected to take in all
+
+    @property
+    def points(self) -> dict[str, Array]:
+        """By condition: the counterexamples, and the middles of the boxes in which the proof was stuck."""
+        points, size = {}, self.result.problem.loop.x.size
+        for name, finding in self.result.findings.items():
+            own = [box.low / 2 + box.high / 2 for box in finding.stuck] if finding.witness is None else [finding.witness]
+            points[name] = np.reshape([*own, *self.found.get(name, ())], (-1, size))
+        return points
+
+    def __bool__(self) -> bool:
+        return bool(self.result) and self.rejected is None
+
+
+Objection = Callable[[Models, float], str | None]  # why models with a region of this share will not do
+
+
+@dataclass(eq=False)
+class Loop:
+    """`problem` gives the system and any controller that stays as it is. `rounds` records each attempt."""
+
+    problem: Problem
+    options: Options
+    watch: Watcher | None = None
+    objection: Objection = lambda *_: None
+    rounds: list[Round] = field(default_factory=list)
+    began: float = field(default_factory=time.monotonic)
+
+    def problem_for(self, models: Models) -> Problem:
+        system, value, controller = self.problem.system, self.problem.value, self.problem.controller
+        if models.value is not value.graph:
+            value = adapters.Model(models.value, FOUND)
+        if models.controller is not (controller and controller.graph):
+            controller = models.controller and adapters.Model(models.controller, "the controller found")
+        return Problem(system, value, controller, close_loop(system, models.value, models.controller))
+
+    def examine(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
+        """Searches, and proves if that finds nothing and there is no objection. `c2` replaces that of the options.
+
+        Unless it is `patient`, it gives up a proof that is expected to take far longer than the budget.
+        """
+        problem, options = self.problem_for(models), self.options if c2 is None else replace(self.options, c2=c2)
+        if options.c2 != "max" and c2 is None:
+            seen = Decision(problem, options, Judge(make_chain(problem, options), None), budget).run(prove=False)
+            if seen.seems_false or math.isnan(seen.levels.c2):
+                return Attempt(models, seen, proved=False)
+            if rejected := self.objection(models, covered_share(problem.loop, seen.levels.c2) or 0.0):
+                return Attempt(models, seen, proved=False, rejected=rejected)
+        forecast = _Forecast(budget, self.watch, patient)
+        result = decide(problem, options, forecast.budget, forecast.watch)
+        rejected = self.objection(models, result.coverage or 0.0) if result and (c2 or options.c2 == "max") else None
+        return Attempt(models, result, True, {}, rejected, max(result.seconds, forecast.seconds * (not result)))
+
+    def train(self, learner: Learner, schedule: Schedule, budget: Budget) -> None:
+        """Trains, and goes on gently for as long as the search finds counterexamples well inside the region."""
+        learner.train(schedule, budget)
+        for turn in range(1, _POLISHES + 1):
+            if budget.spent or not schedule.counterexamples or learner.safe_height(schedule.margin / 4) > -0.01:
+                break
+            learner.train(polishing(schedule, turn), budget)
+
+    def test(self, learner: Learner, schedule: Schedule, budget: Budget, patient: bool = True) -> Attempt:
+        """Examines the learner's models. Where the proof finds what the search missed, it learns that and tries again."""
+        for turn in range(1, _POLISHES + 2):
+            level = learner.safe_level(schedule) if self.options.c2 == "max" else None
+            attempt = self.examine(learner.finished_models(), budget, level, patient)
+            learner.remember(np.vstack(list(attempt.points.values())))
+            if not attempt.proved and not attempt.rejected:
+                attempt = replace(attempt, found=learner.counterexamples())
+            if not attempt.proved or not attempt.result.seems_false or budget.spent:
+                break
+            learner.train(polishing(schedule, turn), budget)
+        return attempt
+
+    def record(self, attempt: Attempt, learner: Learner | None = None, steps: int = 0, neurons: int = 0) -> Round:
+        points = {name: one.tolist() for name, one in attempt.points.items()}
+        losses, seconds = learner.losses if learner else {}, time.monotonic() - self.began
+        outcome = (attempt.result.verdict, attempt.proved, points, losses, steps, neurons, attempt.rejected, seconds)
+        self.rounds.append(Round(len(self.rounds), *outcome))
+        return self.rounds[-1]
+
+
+def polishing(schedule: Schedule, turn: int) -> Schedule:
+    weight, sharpness = schedule.weight[1] * 2**turn, schedule.sharpness[1]
+    gentle = replace(schedule, rate=schedule.rate / 12, weight=(weight, weight), sharpness=(sharpness, sharpness))
+    return replace(gentle, steps=_POLISH_STEPS)
+
+
+class _Forecast:
+    """Follows a proof's progress, to learn how long it takes in all."""
+
+    def __init__(self, budget: Budget, watch: Watcher | None, patient: bool) -> None:
+        self._watch, self._patient, self._began, self._allowed = watch, patient, time.monotonic(), budget.seconds_left
+        self.budget, self.seconds = _Stoppable(budget.deadline, budget.jobs, budget.cancel), 0.0
+
+    def watch(self, name: str, progress: Progress) -> None:
+        if self._watch is not None:
+            self._watch(name, progress)
+        if progress.seconds_left is not None and math.isfinite(progress.seconds_left):
+            spent = time.monotonic() - self._began
+            self.seconds = spent + progress.seconds_left
+            if not self._patient and spent > self._allowed / 4 and self.seconds > 3 * self._allowed:
+                self.budget.stopped.append(True)
+
+
+@dataclass(frozen=True)
+class _Stoppable(Budget):
+    """A budget that can be ended early without cancelling the run that it is a part of."""
+
+    stopped: list[bool] = field(default_factory=list)
+
+    @property
+    def seconds_left(self) -> float:
+        return 0.0 if self.stopped else super().seconds_left
