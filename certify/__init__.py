@@ -12,6 +12,7 @@ _HOMES = {
     "check": "certify.api.checking",
     "assert_verified": "certify.gate.assertion",
     "train": "certify.training",
+    "grow": "certify.api.growing",
     "retrain": "certify.api.retraining",
     "simulate": "certify.api.simulating",
     "margins": "certify.api.margins",
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from adapters import Polynomial as Polynomial
     from certify.api.checking import check as check
     from certify.api.exporting import export as export
+    from certify.api.growing import grow as grow
     from certify.api.margins import Margins as Margins
     from certify.api.margins import margins as margins
     from certify.api.result import Condition as Condition

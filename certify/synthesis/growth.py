@@ -9,16 +9,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from certify.simulation.coverage import covered_share
+from certify.simulation.trajectories import sample_starts
+from certify.specification.loop import close_loop
 from certify.synthesis.learner import Learner, Schedule, Student
 from certify.synthesis.loop import Attempt, Loop
-from certify.synthesis.networks import control_network, fixed_network, value_network
+from certify.synthesis.networks import Network, control_network, value_network
 from certify.synthesis.penalties import Guides
-from certify.synthesis.task import Task
+from certify.synthesis.task import Models, Task
 from solvers.claim import Budget
+from solvers.evaluate import evaluate
 from solvers.graph import Graph
 
 _FIRST_STEPS, _LONGER = 1280, 4
-_MOST_LEARNERS = 4
+MOST_LEARNERS = 4
 _PROOF_SHARE = 0.2  # of all the time, is what the last proof should take at most
 _WORTHWHILE = 1.001  # times the share before. A long round that gains less ends the run.
 
@@ -37,13 +40,24 @@ def schedule_for(task: Task, steps: int, caution: float = 0.0) -> Schedule:
     return Schedule(steps, margin=margin, gap=margin / 2, decay=0.002 * more**2)
 
 
-def new_learner(task: Task, controller: Graph | None, seed: int, variant: int = 0, outline: Graph | None = None) -> Learner:
-    """It trains a controller too if the task has a gain for one to start from."""
+def new_learner(
+    task: Task, controller: Network | None, seed: int, variant: int = 0, outline: Graph | None = None
+) -> Learner:
+    """It makes a controller too if the task has a gain for one to start from. V is first fitted to any `outline`."""
     random, c2 = np.random.default_rng([seed, variant]), task.options.c2
     widths = ((32, 32), (24, 24, 24), (40, 16), (64,))[variant % 4]
     value = value_network(task, widths, random, c2 if isinstance(c2, float) and c2 > 0 else 1.0)
-    control = controller and fixed_network(controller) if task.gain is None else control_network(task, random)
+    control = controller if task.gain is None else control_network(task, random)
     return Learner(task, Student(value, control, guides=Guides(outline=outline)), int(random.integers(2**32)))
+
+
+def outline_of(task: Task, value: Graph) -> Graph | None:
+    """A V scaled to be zero at the centre and one at its lowest on the boundary. None if it has no such bowl."""
+    states, middle = sample_starts(task.system, 4096), task.system.domain.low + task.scale
+    faces = middle + (states - middle) / np.abs((states - middle) / task.scale).max(axis=1, keepdims=True)
+    bottom = evaluate(value, task.centre).item()
+    span = np.nan_to_num(evaluate(value, faces), nan=np.inf).min() - bottom
+    return Graph(value.input, (value.output - bottom) * (1 / span)) if 0 < span < np.inf else None
 
 
 @dataclass(eq=False)
@@ -73,6 +87,11 @@ class Growth:
         if attempt and (self.best is None or (attempt.result.coverage or 0.0) > self.share):
             self.best = attempt
             self._improved(attempt)
+
+    def offer_fixed(self, models: Models, budget: Budget) -> None:
+        """Offers models as they are, at the largest level that verifies."""
+        if not budget.spent:
+            self.offer(self._loop.examine(models, budget))
 
     def run(self, learners: Sequence[Learner], budget: Budget) -> None:
         """Each learner trains on a core of its own, and all the cores prove."""
@@ -107,7 +126,8 @@ class Growth:
         learner = entrant.learner
         self._loop.train(learner, entrant.schedule, budget)
         if not budget.spent:
-            loop = self._loop.problem_for(learner.finished_models()).loop
+            models = learner.finished_models()
+            loop = close_loop(learner.task.system, models.value, models.controller)
             entrant.share = covered_share(loop, learner.safe_level(entrant.schedule)) or 0.0
 
     def _prove(self, entrants: list[_Entrant], budget: Budget, whole: float, last: bool) -> None:

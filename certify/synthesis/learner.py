@@ -28,8 +28,8 @@ class Schedule:
 
     steps: int
     seconds: float = np.inf
-    rate: float = 0.003  # of learning, at the start. It falls to zero.
-    weight: Range = (10.0, 100.0)
+    rate: float = 0.01  # of learning, at the start. It falls to zero.
+    weight: Range = (20.0, 1000.0)
     sharpness: Range = (5.0, 20.0)
     margin: float = 0.01
     gap: float = 0.01
@@ -54,7 +54,6 @@ class Learner:
     def __init__(self, task: Task, student: Student, seed: int) -> None:
         self.task, self._student, self._random = task, student, np.random.default_rng(seed)
         self._sampler, self._size = Sampler(task, self._random), point_size(task)
-        self._exact = task.settles_exactly and student.span is None and task.options.c1 is None
         # After the networks come the logarithm of the span and the height of c1.
         given = isinstance(task.options.c2, float)
         span = Layer(np.log([[1.0 if given else student.span or 1.0]]), pace=float(bool(student.span) and not given))
@@ -70,15 +69,11 @@ class Learner:
         size = len(self.weights) + len(fields(Dials))
         self._loss, self._height = Tape(self._loss_graph, size, "weights"), Tape(self._height_graph, size)
         self._violation, self._slope = Tape(self._violation_graph, size), Tape(self._violation_graph, size, "points")
-        self.adopt(self.weights)
-        self.weights[-1] = min(self._heights(self._sampler.awkward(2048), outside_ball=True).min() - 0.3, -1.0)
-
-    def adopt(self, weights: Array) -> None:
-        self.weights = weights.copy()
-        for _ in range(40):
+        for count in range(40):
             self._sampler.move(self._heights_at)
-            if self._sampler.inside > 0.1 and _ > 5:
+            if self._sampler.inside > 0.1 and count > 5:
                 break
+        self._place_inner_level()
 
     @property
     def models(self) -> Models:
@@ -87,7 +82,9 @@ class Learner:
     def finished_models(self) -> Models:
         """The models to prove and to save."""
         models, (value, controller) = self.models, (self._student.value, self._student.controller)
-        return Models(value.finish(models.value), controller and models.controller and controller.finish(models.controller))
+        return Models(
+            value.finish(models.value), controller and models.controller and controller.finish(models.controller)
+        )
 
     def safe_level(self, schedule: Schedule) -> float:
         """A c2 at which the search finds no counterexample, with some room for the proof, and with few digits."""
@@ -125,6 +122,8 @@ class Learner:
                     weights -= paced * optimiser.direction(gradient * min(1.0, 3 * self._typical / (length + 1e-300)))
             self.weights, self.steps = weights, self.steps + _BURST
             self.losses = dict(zip(self._names, losses[1:].sum(axis=1).tolist(), strict=True))
+        if self.task.settles_exactly:
+            self._place_inner_level()
 
     def counterexamples(self) -> dict[str, Array]:
         """By condition: distinct states at which it seems to fail in the region, worst first."""
@@ -140,7 +139,7 @@ class Learner:
         """The greatest height below which the search finds every condition to hold with this margin."""
         height = 0.1
         for _ in range(12):
-            points, values = self._search_exactly(height, margin)
+            _, values = self._search_exactly(height, margin)
             broken = values[0] > 0
             if not broken.any():
                 return height
@@ -178,7 +177,10 @@ class Learner:
         """[step, row, point]. Three rows of weights follow each point, as `Penalties.losses` takes them."""
         sampler, size, fresh = self._sampler, self._size, _EVEN + _AWKWARD
         sampler.move(self._heights_at)
-        even, awkward = sampler.complete(sampler.even(_BURST * _EVEN)), sampler.complete(sampler.awkward(_BURST * _AWKWARD))
+        even, awkward = (
+            sampler.complete(sampler.even(_BURST * _EVEN)),
+            sampler.complete(sampler.awkward(_BURST * _AWKWARD)),
+        )
         batches = np.zeros((size + 3, _BURST, fresh + _REMEMBERED))
         batches[:size, :, :_EVEN] = even.reshape(size, _BURST, -1)
         batches[:size, :, _EVEN:fresh] = awkward.reshape(size, _BURST, -1)
@@ -193,17 +195,19 @@ class Learner:
         if Penalties.reaches(self.task):
             faces = np.hstack([self._lowest, awkward[:, np.abs(awkward[: len(self.task.scale)]).max(axis=0) == 1]])
             faces = faces[:, np.abs(faces[: len(self.task.scale)]).max(axis=0) == 1]
-            self._lowest = faces[:, [self._heights(faces).argmin()]]
+            self._lowest = faces[:, [self._heights_at(faces[: len(self.task.scale)]).argmin()]]
             batches[:size, :, -1], batches[size + 2, :, -1] = self._lowest, 0.03 * self._dials.weight
         return batches.transpose(1, 0, 2)
 
     def _heights_at(self, positions: Array) -> Array:
         return self._height(self._numbers(), positions)
 
-    def _heights(self, points: Array, outside_ball: bool = False) -> Array:
-        heights = self._heights_at(points[: len(self.task.scale)])[0]
-        offsets = (self._sampler.states(points) - self.task.system.state_at_rest) / self.task.radii
-        return np.where(np.linalg.norm(offsets, axis=1) > 0.99, heights, np.inf) if outside_ball else heights
+    def _place_inner_level(self) -> None:
+        """Well below the least height that samples find outside the ball."""
+        positions = self._sampler.awkward(4096)
+        offsets = (self._sampler.states(positions) - self.task.system.state_at_rest) / self.task.radii
+        heights = self._heights_at(positions)[0, np.linalg.norm(offsets, axis=1) > 0.99]
+        self.weights[-1] = np.clip(heights.min(initial=0.0) - 0.5, -12.0, -1.0)
 
     def _numbers(self) -> Array:
         return np.concatenate([self.weights, astuple(self._dials)])
@@ -214,7 +218,7 @@ class Learner:
         value, controller, count = self._student.value, self._student.controller, len(self._student.value.layers)
         return Models(value.build(matrices[:count]), controller and controller.build(matrices[count:-2]))
 
-    def _levels(self, numbers: Array, models: Models) -> tuple[Node, Node, Node | None]:
+    def _levels(self, numbers: Array, models: Models) -> tuple[Node, Node, Node]:
         """V at the centre, c2 less that, and the height of c1."""
         options, (log_span, inner) = self.task.options, numbers[self._ends[-1] - 2 : self._ends[-1]]
         own = self._student.span is None
@@ -224,7 +228,7 @@ class Learner:
             span = (options.c2 - bottom) * span
         if options.c1 is not None:
             return bottom, span, apply("log", apply("abs", options.c1 - bottom) / span)
-        return bottom, span, None if self._exact else constant(inner)
+        return bottom, span, constant(inner)
 
     def _penalties(self, numbers: Array, point: Node) -> Penalties:
         models, dials = self._models(numbers), Dials(*map(constant, numbers[self._ends[-1] :]))

@@ -10,7 +10,7 @@ import numpy as np
 import adapters
 from certify.simulation.coverage import covered_share
 from certify.specification.loop import close_loop
-from certify.specification.problem import Problem
+from certify.specification.problem import Problem, load_controller, load_value
 from certify.synthesis.learner import Learner, Schedule
 from certify.synthesis.task import Models
 from certify.verification.decision import Decision
@@ -54,7 +54,9 @@ class Attempt:
         """By condition: the counterexamples, and the middles of the boxes in which the proof was stuck."""
         points, size = {}, self.result.problem.loop.x.size
         for name, finding in self.result.findings.items():
-            own = [box.low / 2 + box.high / 2 for box in finding.stuck] if finding.witness is None else [finding.witness]
+            own = (
+                [box.low / 2 + box.high / 2 for box in finding.stuck] if finding.witness is None else [finding.witness]
+            )
             points[name] = np.reshape([*own, *self.found.get(name, ())], (-1, size))
         return points
 
@@ -71,18 +73,19 @@ class Loop:
 
     problem: Problem
     options: Options
+    keeps_controller: bool
     watch: Watcher | None = None
     objection: Objection = lambda *_: None
     rounds: list[Round] = field(default_factory=list)
     began: float = field(default_factory=time.monotonic)
 
     def problem_for(self, models: Models) -> Problem:
-        system, value, controller = self.problem.system, self.problem.value, self.problem.controller
-        if models.value is not value.graph:
-            value = adapters.Model(models.value, FOUND)
-        if models.controller is not (controller and controller.graph):
-            controller = models.controller and adapters.Model(models.controller, "the controller found")
-        return Problem(system, value, controller, close_loop(system, models.value, models.controller))
+        """New models are proved as their files will read back."""
+        system, controller = self.problem.system, self.problem.controller
+        value = replace(load_value(adapters.to_onnx(models.value), system), name=FOUND)
+        if models.controller is not None and not self.keeps_controller:
+            controller = replace(load_controller(adapters.to_onnx(models.controller), system), name="its controller")
+        return Problem(system, value, controller, close_loop(system, value.graph, controller and controller.graph))
 
     def examine(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
         """Searches, and proves if that finds nothing and there is no objection. `c2` replaces that of the options.
@@ -110,7 +113,7 @@ class Loop:
             learner.train(polishing(schedule, turn), budget)
 
     def test(self, learner: Learner, schedule: Schedule, budget: Budget, patient: bool = True) -> Attempt:
-        """Examines the learner's models. Where the proof finds what the search missed, it learns that and tries again."""
+        """Examines the learner's models. It learns what the proof finds and the search missed, and tries again."""
         for turn in range(1, _POLISHES + 2):
             level = learner.safe_level(schedule) if self.options.c2 == "max" else None
             attempt = self.examine(learner.finished_models(), budget, level, patient)
@@ -128,6 +131,11 @@ class Loop:
         outcome = (attempt.result.verdict, attempt.proved, points, losses, steps, neurons, attempt.rejected, seconds)
         self.rounds.append(Round(len(self.rounds), *outcome))
         return self.rounds[-1]
+
+
+def fitting(steps: int = 640) -> Schedule:
+    """Matches V to the outline, with no regard for the conditions."""
+    return Schedule(steps, weight=(1e-9, 1e-9), growth=0.0, fitting=1.0, counterexamples=0.0)
 
 
 def polishing(schedule: Schedule, turn: int) -> Schedule:

@@ -8,7 +8,6 @@ import numpy as np
 
 from certify.synthesis.task import Task
 from certify.systems.linear import jacobian_at
-from solvers.claim import Box
 from solvers.differentiate import dependants
 from solvers.evaluate import Evaluator, evaluate
 from solvers.graph import (
@@ -79,47 +78,50 @@ def value_network(task: Task, widths: Sequence[int], random: np.random.Generator
     return Network(layers, build, folded)
 
 
-def input_bounds(task: Task) -> Box:
-    """The limits. Where there is none, the most that the starting linear controller asks for in the domain."""
-    system = task.system
-    assert task.gain is not None
-    asked = np.abs(task.gain) @ task.scale
-    low, high, rest = system.limits.low, system.limits.high, system.input_at_rest
-    asked = np.array([float(f"{one:.2g}") for one in np.where(asked > 0, asked, 1.0)])
-    return Box(np.where(np.isfinite(low), low, rest - asked), np.where(np.isfinite(high), high, rest + asked))
-
-
 def control_network(task: Task, random: np.random.Generator) -> Network:
-    """The tanh of a linear term and one hidden layer, scaled to the bounds. It gives u* at x*, and starts as LQR.
-
-    It takes what [policy] observes, and undoes the scale and the offset that [policy] applies.
-    """
-    system, policy, bounds = task.system, task.system.policy, input_bounds(task)
-    assert task.gain is not None
-    seen, scale, gain = task.centre, task.scale, task.gain
-    if policy.observe is not None:
-        states = random.uniform(system.domain.low, system.domain.high, (256, len(scale)))
-        seen, spread = evaluate(policy.observe, seen)[0], np.sqrt(3) * np.nanstd(evaluate(policy.observe, states), 0)
-        scale = np.where(spread > 0, spread, 1.0)
-        gain = gain @ np.linalg.pinv(jacobian_at(policy.observe, task.centre))
-    middle, half = (bounds.high + bounds.low) / 2, (bounds.high - bounds.low) / 2
-    resting = np.clip((system.input_at_rest - middle) / half, -0.999, 0.999)
+    """The tanh of a linear term and one hidden layer, scaled to the bounds. It gives u* at x*, and starts as LQR."""
+    assert task.bounds is not None
+    seen, scale, gain = _as_observed(task)
+    middle, half = (task.bounds.high + task.bounds.low) / 2, (task.bounds.high - task.bounds.low) / 2
+    resting = np.clip((task.system.input_at_rest - middle) / half, -0.999, 0.999)
     linear = gain * scale / (half * (1 - resting**2))[:, None]
     mixing = 0.01 * random.normal(size=(len(half), _CONTROL_NEURONS))
     pace = max(1.0, np.abs(linear).max() / 2)
     layers = (_dense(random, _CONTROL_NEURONS, len(scale)), Layer(linear, pace), Layer(mixing, pace, decays=True))
-    factor, offset = (1.0 if policy.scale is None else policy.scale), (0.0 if policy.offset is None else policy.offset)
-    outputs = np.arange(len(half)) if policy.outputs is None else np.array(policy.outputs)
-    placing = np.arange(outputs.max() + 1)[:, None] == outputs
 
     def build(matrices: Sequence[Array]) -> Graph:
         hidden, linear, mixing = matrices
         x = variable(len(scale))
         z = (x - seen if seen.any() else x) * (1 / scale)
         squashed = apply("tanh", affine(linear, z, np.arctanh(resting)) + _through_zero([hidden], mixing, z))
-        return Graph(x, affine(placing * (half / factor), squashed, placing @ ((middle - offset) / factor)))
+        return Graph(x, _unwired(task, np.diag(half), squashed, middle))
 
     return Network(layers, build, folded)
+
+
+def linear_controller(task: Task) -> Graph:
+    """The task's gain as a controller. In the domain it keeps within any bounds that were chosen for it."""
+    seen, _, gain = _as_observed(task)
+    x = variable(len(seen))
+    return Graph(x, _unwired(task, gain, x - seen if seen.any() else x, task.system.input_at_rest))
+
+
+def _as_observed(task: Task) -> tuple[Array, Array, Array]:
+    """The centre, the scale and the gain, for what [policy] observes."""
+    assert task.gain is not None
+    if (observe := task.system.policy.observe) is None:
+        return task.centre, task.scale, task.gain
+    spread = np.sqrt(3) * np.nanstd(task.observations(), axis=0)
+    gain = task.gain @ np.linalg.pinv(jacobian_at(observe, task.centre))
+    return evaluate(observe, task.centre)[0], np.where(spread > 0, spread, 1.0), gain
+
+
+def _unwired(task: Task, matrix: Array, arg: Node, bias: Array) -> Node:
+    """The outputs that [policy] turns into the inputs matrix @ arg + bias."""
+    policy = task.system.policy
+    outputs = np.arange(len(bias)) if policy.outputs is None else np.array(policy.outputs)
+    placing = (np.arange(outputs.max() + 1)[:, None] == outputs) / (1.0 if policy.scale is None else policy.scale)
+    return affine(placing @ matrix, arg, placing @ (bias if policy.offset is None else bias - policy.offset))
 
 
 def _dense(random: np.random.Generator, outputs: int, inputs: int) -> Layer:

@@ -41,10 +41,10 @@ class Guides:
 
 
 class Penalties:
-    """`span` is c2 - `bottom`, where `bottom` is V at the centre. `inner` is the height of c1, where that matters."""
+    """`span` is c2 - `bottom`, where `bottom` is V at the centre. `inner` is the height of c1."""
 
     def __init__(
-        self, task: Task, models: Models, bottom: Node, span: Node, inner: Node | None, dials: Dials[Node], point: Node
+        self, task: Task, models: Models, bottom: Node, span: Node, inner: Node, dials: Dials[Node], point: Node
     ) -> None:
         self._task, self._models, self._inner, self._dials = task, models, inner, dials
         self._bottom, self._per_span, system = bottom, 1.0 / span, task.system
@@ -55,7 +55,7 @@ class Penalties:
         if task.options.mu:
             rate = rate + apply("exp", -self.height) * self._per_span * (task.options.mu / task.speed)
         rate = rate + dials.margin
-        self._rates = {"decrease": rate if inner is None else minimum(rate, after - inner + dials.gap)}
+        self._everywhere, self._rates = rate, {"decrease": minimum(rate, after - inner + dials.gap)}
         if self._touches or task.hold or system.discrete:
             self._rates["boundary"] = change.leaving() + dials.margin
         if excesses := list(self._excesses()):
@@ -69,18 +69,19 @@ class Penalties:
         if not self._touches:
             on_face = minimum(self._face * 20.0 - 10.0, self._face_level - self.height)
             each["boundary"] = maximum(each.get("boundary", nothing), on_face)
-        if self._inner is not None:
+        if not self._task.settles_exactly:
             each["inner"] = minimum(self._inner + self._dials.gap - self.height, self._outside_ball * 3.0)
         return concat([reduce(maximum, each.values()), *(each.get(name, nothing) for name in CONDITIONS)])
 
     def losses(self, guides: Guides, in_volume: Node, in_conditions: Node, pulled: Node) -> dict[str, Node]:
         """The three nodes weigh the point: as a sample of the volume, as a test, and as the lowest on the boundary."""
         dials, height, state = self._dials, self.height, self._change.state
-        broken = apply("log", total(_positive(concat(self._rates.values()))) * 10.0 + 1.0)
+        rates = self._rates | ({"decrease": self._everywhere} if self._task.settles_exactly else {})
+        broken = apply("log", total(_positive(concat(rates.values()))) * 10.0 + 1.0)
         conditions = broken * _positive(dials.gap - height) * 3.0
         if not self._touches:
             conditions = conditions + self._face * _positive(self._face_level - height)
-        if self._inner is not None:
+        if not self._task.settles_exactly:
             low = _positive(self._inner + dials.gap - height)
             conditions = conditions + apply("step", self._outside_ball) * low
             at_rest = self._height(constant(self._task.system.state_at_rest))
@@ -128,7 +129,7 @@ class Penalties:
 
     def _height(self, state: Node) -> Node:
         relative = self._relative(state)
-        if self._inner is None:
+        if self._task.settles_exactly:
             return apply("log", relative + 1e-12)
         softness = self._dials.softness
         return apply("log", (relative + apply("sqrt", relative * relative + softness * softness)) * 0.5 + 1e-12)
@@ -155,7 +156,9 @@ class Penalties:
 
 def _states(task: Task) -> Array:
     low, high = task.system.domain.low, task.system.domain.high
-    return np.clip(np.random.default_rng(0).uniform(low - task.scale / 5, high + task.scale / 5, (512, len(low))), low, high)
+    return np.clip(
+        np.random.default_rng(0).uniform(low - task.scale / 5, high + task.scale / 5, (512, len(low))), low, high
+    )
 
 
 def _positive(node: Node) -> Node:

@@ -123,7 +123,9 @@ class Tape:
             case Concat():
                 return np.concatenate(args)
             case Affine() if node.bias.any():
-                return self._record(node, "", [np.append(args[0], self._one)], np.column_stack([node.weight, node.bias]))
+                return self._record(
+                    node, "", [np.append(args[0], self._one)], np.column_stack([node.weight, node.bias])
+                )
             case Affine():
                 return self._record(node, "", args, node.weight)
             case Apply() if node.function.name == "tanh_slope":
@@ -161,7 +163,7 @@ class Tape:
     def _backward(self, objective: Slots) -> dict[bool, list[Call]]:
         calls: dict[bool, list[Call]] = {True: [_elementwise("copy", objective + _ADJOINT, self._one)], False: []}
         self._written.update(objective.tolist())
-        for step in sorted(reversed(self._steps), key=lambda step: not step.varies):
+        for step in sorted(self._steps[::-1], key=lambda step: not step.varies):
             live = _among(step.result, self._written)
             if live.any():
                 calls[step.varies] += self._through_function(step, live) if step.name else self._through_matrix(step)
@@ -189,7 +191,14 @@ class Tape:
         if self._wrt == "weights" and self._lookup(step.matrix)[1].any():
             sums, self._summed = self._sums[len(self._summed) :], np.append(self._summed, step.matrix)
             for first, height, tiles in _tiles(len(adjoints)):
-                yield kernel(kernels.correlate, height), tiles, adjoints[first:], len(args), args, sums[first * len(args) :]
+                yield (
+                    kernel(kernels.correlate, height),
+                    tiles,
+                    adjoints[first:],
+                    len(args),
+                    args,
+                    sums[first * len(args) :],
+                )
         if (wanted := _among(args, self._active)).any():
             accumulate = yield from self._claim(args[wanted])
             yield from self._multiply(step.matrix.T[wanted], args[wanted] + _ADJOINT, adjoints, accumulate)

@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from certify.simulation.settling import secant_jacobian
+from certify.simulation.trajectories import sample_starts
 from certify.specification.controller import control_law
 from certify.specification.plant import plant
 from certify.systems.linear import Linearisation, linearise, lyapunov, quadratic
 from certify.systems.system import System
 from certify.verification.ball import half_axes
 from certify.verification.options import Options
-from solvers.evaluate import Evaluator
+from solvers.claim import Box
+from solvers.evaluate import Evaluator, evaluate
 from solvers.graph import Array, Graph, variable
 
 
@@ -29,6 +31,8 @@ class Task:
     form: Array  # the P of a quadratic V that falls near the centre, if the linearisation gives one
     speed: float  # the geometric mean of the rates of the closed loop's modes, per unit of time or per step
     gain: Array | None = None  # of a linear controller that goes with P, where the controller is to be trained
+    bounds: Box | None = None  # on the inputs of that controller
+    rests_at_centre: bool = True  # False where training may move the resting point
 
     @property
     def radii(self) -> Array:
@@ -47,12 +51,18 @@ class Task:
     def hold(self) -> float:
         return _hold(self.system)
 
+    def observations(self) -> Array:
+        """What the controller is fed at some seeded states."""
+        states, observe = sample_starts(self.system, 256), self.system.policy.observe
+        return states if observe is None else evaluate(observe, states)
+
     @property
     def settles_exactly(self) -> bool:
         """Whether V can be asked to fall all the way to the centre, and not only outside the inner level."""
         system = self.system
         noisy = system.deploy.noise is not None and system.deploy.noise.any()
-        return not (system.uncertain or noisy or self.options.mu or (self.centre != system.state_at_rest).any())
+        disturbed = system.uncertain or noisy or system.warnings or (self.centre != system.state_at_rest).any()
+        return self.rests_at_centre and not (disturbed or self.options.mu or self.options.c1 is not None)
 
 
 def task_for_controller(system: System, options: Options, controller: Graph | None, rest: Array | None) -> Task:
@@ -93,7 +103,11 @@ def task_for_design(system: System, options: Options, by_ranges: bool = False) -
             return task_for_design(system, options, by_ranges=True)
         form, gain = None, np.zeros(linear.b.T.shape)
     speed = _speed(linear.closed(gain), system.discrete)
-    return Task(system, options, system.state_at_rest, _definite(form, scale), speed, gain)
+    # Where [limits] gives none, the bound is the most that this controller asks for in the domain.
+    asked = np.array([float(f"{one:.2g}") or 1.0 for one in np.abs(gain) @ scale])
+    low, high, rest = system.limits.low, system.limits.high, system.input_at_rest
+    bounds = Box(np.where(np.isfinite(low), low, rest - asked), np.where(np.isfinite(high), high, rest + asked))
+    return Task(system, options, system.state_at_rest, _definite(form, scale), speed, gain, bounds)
 
 
 def _weighted(system: System, by_ranges: bool) -> Linearisation:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from certify.simulation.trajectories import default_horizon
+from certify.simulation.trajectories import default_horizon, sample_starts
 from certify.specification.plant import bind, plant
 from certify.synthesis.tape import Tape
 from certify.synthesis.task import Task
 from solvers.claim import Budget
+from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, Node, affine, concat, constant, total, variable
 
 _STEPS = 6000
@@ -93,3 +94,22 @@ class Trials:
         nominal = constant(system.uncertain.nominal) if system.uncertain else None
         excesses = [bind(one.excess, state, first, nominal) for one in system.safe]
         return Graph(column, concat([ahead, error, self._value(state) if self._value else 1.0, -1.0, *excesses]))
+
+
+def starts_within(task: Task, excess: Graph, count: int = 64) -> Array:
+    """Seeded states at which `excess` is at most zero. They are spread evenly, unless those are few in the domain."""
+    states = sample_starts(task.system, 256 * count)
+    for _ in range(20):
+        inside = evaluate(excess, states)[:, 0] <= 0
+        if inside.sum() >= count:
+            break
+        states = np.where(inside[:, None], states, task.centre + 0.8 * (states - task.centre))
+    return states[inside][:count]
+
+
+def basin_share(task: Task, law: Graph | None, excess: Graph, coverage: float, budget: Budget) -> float | None:
+    """A certified region, where `excess` is at most zero, and the share of the rest from which runs enter it."""
+    starts = sample_starts(task.system, 8192)
+    starts = starts[~(evaluate(excess, starts)[:, 0] <= 0)]
+    settled = Trials(task, law, excess).run(starts, budget, confined=True).settled
+    return None if budget.spent else coverage + (1 - coverage) * float(settled.sum()) / max(len(starts), 1)

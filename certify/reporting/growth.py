@@ -1,0 +1,101 @@
+"""The words of `certify grow`."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from certify.reporting.summary import percent, summarise, wrapped
+from certify.systems.system import System
+from certify.verification.options import command_line
+from certify.verification.outcome import Verification
+
+_BAR = 30
+
+
+@dataclass(frozen=True)
+class Milestone:
+    """A region that was proved, and was larger than any before it."""
+
+    seconds: float
+    coverage: float
+    origin: str  # of its V
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What the certified region is set beside. None stands where a figure could not be had."""
+
+    quadratic: float | None  # the share of the domain that the linearisation's quadratic certifies
+    basin: float | None  # the share from which simulated runs settle without leaving the domain or [safe]
+    cost: float | None  # the mean over simulated runs from the region
+    lqr_cost: float | None
+    input_bounds: dict[str, tuple[float, float]]  # for the inputs that [limits] leaves unbounded
+
+
+def milestone_line(one: Milestone) -> str:
+    return f"{one.seconds:6.1f} s  {_bar(one.coverage)}  {percent(one.coverage)} of the domain proved, by {one.origin}"
+
+
+def growth_summary(result: Verification, comparison: Comparison, paths: Sequence[Path], seconds: float) -> str:
+    shares = {"certified": result.coverage, "quadratic": comparison.quadratic, "simulated basin": comparison.basin}
+    table = [
+        f"  {name:16}{_bar(share or 0.0)}  {'none' if share is None else percent(share)}"
+        for name, share in shares.items()
+        if share is not None or name == "quadratic"
+    ]
+    claim, system = result.claim(), result.problem.system
+    return "\n\n".join(
+        [
+            summarise(result),
+            "\n".join([f"GROWN in {seconds:.1f} s. Wrote {' and '.join(map(str, paths))}. Of the domain:", *table]),
+            *map(wrapped, _control(system, comparison)),
+            f"To prove it again:\n\n{command_line('check', claim)}",
+            f"Or in certify.toml, for `certify gate`:\n\n{manifest_entry(claim)}",
+        ]
+    )
+
+
+def remarks(system: System, comparison: Comparison) -> Iterator[str]:
+    """The comparison as paragraphs, for the web page."""
+    quadratic = "nothing" if comparison.quadratic is None else f"{percent(comparison.quadratic)} of the domain"
+    basin = "" if comparison.basin is None else f" The simulated basin covers {percent(comparison.basin)}."
+    yield f"The quadratic of the linearisation certifies {quadratic}.{basin}"
+    yield from _control(system, comparison)
+
+
+def manifest_entry(claim: Mapping[str, Any]) -> str:
+    return "\n".join(["[[check]]", *(f"{key} = {json.dumps(one, ensure_ascii=False)}" for key, one in claim.items())])
+
+
+def failure(last: Verification | None, interrupted: bool, out_of_time: bool) -> str:
+    cause = "The run was interrupted" if interrupted else "Time ran out" if out_of_time else "Training stalled"
+    sentences = [f"NOT GROWN. {cause} before any region verified, so nothing was written."]
+    for name, finding in last.findings.items() if last is not None else ():
+        if last is not None and finding.witness is not None:
+            sentences.append(
+                f"For the last V tried, `{name}` fails at {last.problem.system.describe(finding.witness)}."
+            )
+    if not interrupted:
+        remedy = "Raise --timeout, or give" if out_of_time else "Check that the loop can be stabilised, or give"
+        sentences.append(f"{remedy} a larger --eps: noise, uncertainty and sampling each need room in the ball.")
+    return wrapped(" ".join(sentences))
+
+
+def _control(system: System, comparison: Comparison) -> Iterator[str]:
+    if comparison.cost is not None and comparison.lqr_cost is not None:
+        charged = "" if system.cost else " With no [cost], they are charged the squares of the state and the input."
+        yield (
+            f"Simulated runs from the region cost {comparison.cost:.4g} on average, and {comparison.lqr_cost:.4g} "
+            f"under LQR, over the starts that LQR settles.{charged} Training is for the region, not for the cost."
+        )
+    if bounds := [f"{name} within [{low:.4g}, {high:.4g}]" for name, (low, high) in comparison.input_bounds.items()]:
+        yield (
+            f"The controller keeps {', '.join(bounds)}, which is the most that LQR asks for in the domain. [limits] "
+            "sets other bounds."
+        )
+
+
+def _bar(share: float) -> str:
+    return f"[{'#' * round(share * _BAR):.<{_BAR}}]"
