@@ -163,7 +163,7 @@ class Tape:
     def _backward(self, objective: Slots) -> dict[bool, list[Call]]:
         calls: dict[bool, list[Call]] = {True: [_elementwise("copy", objective + _ADJOINT, self._one)], False: []}
         self._written.update(objective.tolist())
-        for step in sorted(self._steps[::-1], key=lambda step: not step.varies):
+        for step in sorted(self._steps, key=lambda step: step.varies)[::-1]:
             live = _among(step.result, self._written)
             if live.any():
                 calls[step.varies] += self._through_function(step, live) if step.name else self._through_matrix(step)
