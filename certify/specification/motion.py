@@ -14,6 +14,8 @@ from certify.specification.tube import Tube, curve, longest_age
 from solvers.claim import Box
 from solvers.graph import Array, Graph, Input, Node, affine, constant, select, variable
 
+# Up to this many states, the place in the tube is a variable, which a proof can split. Beyond, it is a bounded error.
+_MOST_PLACE_AXES = 3
 _SCENARIO = ("parameters", "noise", "time")
 
 
@@ -41,12 +43,14 @@ class Variables:
         """Those of the deployed loop. With no imperfection, the input is the loop's own x."""
         system, empty = loop.system, Block((), loop.domain, np.zeros(0))
         uncertain, controlled = system.uncertain, loop.command is not None
+        sampled = controlled and system.deploy.period is not None
         blocks = {
             "state": Block(system.states, loop.domain, loop.equilibrium),
             "parameters": Block(uncertain.names, uncertain.ranges, uncertain.nominal) if uncertain else empty,
             "noise": noise_block(loop) if controlled else empty,
             "lateness": share_block(system.inputs) if controlled and system.deploy.delay else empty,
-            "time": time_block(0.0, longest_age(system)) if controlled and system.deploy.period else empty,
+            "place": share_block(system.states) if sampled and len(system.states) <= _MOST_PLACE_AXES else empty,
+            "time": time_block(0.0, longest_age(system)) if sampled else empty,
         }
         return Variables(blocks | more, loop.x)
 
@@ -133,7 +137,8 @@ def motion_over(loop: ClosedLoop, variables: Variables, tube: Tube | None) -> Mo
         if tube is not None:
             weight, delay = tube.weight(system, sample), system.deploy.delay
             state = state + tube.pushed(weight, variables["lateness"], delay) if delay else state
-            state = state + anything_within(tube.radius(weight, age, delay))
+            radius, place = tube.radius(weight, age, delay), variables.get("place")
+            state = state + (anything_within(radius) if place is None else radius * place)
     return _motion(loop, variables, sample, state, control, variables.get("parameters"), age)
 
 

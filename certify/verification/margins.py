@@ -211,8 +211,13 @@ class _Search:
             _, bad = narrow(
                 searched, good, bad, lambda near, far: far - near <= _WITHIN / 4 * far or far < 1e-7, budget
             )
+            for further in (1.04, 1.12, 1.3):  # right at the edge, a failure is often too slight to confirm
+                if min(failures, default=math.inf) > bad * further:
+                    searched(bad * further)
         # The flow between samples is enclosed with some loss, so a sampled loop starts further from its failure.
-        first = min(bad * (0.55 if loop_at(value(min(bad, 1.0))).deploy.period else 1 - 0.9 * _WITHIN), FARTHEST)
+        deploy = loop_at(value(min(bad, 1.0))).deploy
+        share = 1 - 0.9 * _WITHIN if deploy.period is None else 0.2 if deploy.delay > self._system.deploy.delay else 0.6
+        first = min(bad * share, FARTHEST)
         good, bad = (good, first) if budget.spent or attempted(first) else (first, min(bad, FARTHEST))
         narrow(attempted, good, bad, close, budget)
         self.cut_short |= budget.spent

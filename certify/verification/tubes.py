@@ -39,7 +39,7 @@ class TubeFitter:
 
     def widen(self, state: Array) -> bool:
         """Notes a sample from which the last tube was not proved. False once it is no use to try again."""
-        self._missed, self._slack = np.vstack([self._missed, state]), self._slack * 1.4
+        self._missed, self._slack = np.vstack([self._missed, state]), self._slack * 1.3
         return len(self._missed) <= _REFITS
 
     def fit(self, setting: Setting) -> Tube | None:
@@ -95,6 +95,8 @@ class _Survey:
         loop, random = setting.loop, np.random.default_rng(0)
         self._loop, self._system, self._slack, self._room = loop, loop.system, slack, room
         variables = Variables.of(loop, later_noise=noise_block(loop))
+        # A proof sees much more harm in a bounded error than there is, but not in a variable.
+        self._afford = room * (5 if "place" in variables.blocks else 1)
         motion, low, high = motion_over(loop, variables, None), variables.ranges.low, variables.ranges.high
         points = low + (high - low) * random.uniform(-0.3, 1.3, (len(states), len(low))).clip(0, 1)
         points[:, : loop.x.size] = states
@@ -138,7 +140,7 @@ class _Survey:
         def at_full_speed(slopes: Array) -> Array:
             return np.asarray(np.abs(slopes) @ speed[:, None] * weights * self._ages)
 
-        least = speed * self._room * min(_WIDEST_DRIFT, _AFFORDABLE / self._harm(at_full_speed))
+        least = speed * self._afford * min(_WIDEST_DRIFT, _AFFORDABLE / self._harm(at_full_speed))
         if not np.isfinite([*least, *self._reach]).all():
             return None
         delay = self._system.deploy.delay
@@ -154,7 +156,10 @@ class _Survey:
             spread, lag = tube.spread, tube.lag
             if delay:
                 unsure = self._effect(self._gains, tube)
-                changes = (self._slack * self._changes + 1.2 * unsure) / self._weights(tube.power, self._later_offsets)
+                nearest = np.abs(self._later_offsets) - self._effect(np.eye(len(least))[None], tube)
+                changes = (0.85 * self._slack * self._changes + 1.1 * unsure) / self._weights(
+                    tube.power, nearest.clip(0)
+                )
                 spread = changes.max(axis=0) + 1e-4 * self._reach
                 if (fitted := early.drift(replace(tube, spread=spread), least, self._slack, late=True)) is None:
                     return None
