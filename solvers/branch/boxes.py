@@ -13,7 +13,7 @@ from solvers.claim import Box, Claim
 from solvers.graph import Array
 
 _NARROWEST = 2.0**-44  # of a coordinate's size, or of the root's width where that is less
-_WORTH_RETRYING = 0.85  # of its scores: a box that trimming brings below this is not halved
+_WORTH_RETRYING = 0.08  # of its scores: a box that loses more by trimming is not halved
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Verdicts:
     suspects: Array | None = None  # [count, n]: where in the box a counterexample is likeliest
     deficit: Array | None = None  # [count]: boxes with more are taken first
     remains: tuple[Array, Array] | None = None  # a box in each, outside which the claim holds, by `margin`
+    enough: Array | None = None  # [count]: parts that keep more than this share of the scores will stay open
 
     @staticmethod
     def join(parts: Iterable[Verdicts]) -> Verdicts:
@@ -103,30 +104,35 @@ class Boxes:
     def divide(self, verdicts: Verdicts, rows: np.ndarray, widths: Array) -> tuple[Boxes, np.ndarray, Boxes]:
         """What to bound in place of the open boxes at `rows`, the row that each came from, and those too narrow.
 
-        A box that has lost much of what caused its error is tried again as it is. Any other is halved.
+        The scores are taken as shares of a box's error. A box that trimming has rid of enough is tried again as it is.
+        Any other is halved, and if trimming did little, halves that are sure to stay open are halved again at once.
         """
-        rest, scores, again = self[rows], verdicts.scores[rows], np.zeros(len(rows), dtype=bool)
+        boxes, scores = self[rows], np.where(verdicts.scores[rows] >= 0, verdicts.scores[rows], 0.0)
+        scores = scores / (scores.sum(axis=1, keepdims=True) + 1e-300)
+        trimmed = np.zeros(len(rows))
         if verdicts.remains is not None:
-            before, rest = (
-                rest.high - rest.low,
-                replace(rest, low=verdicts.remains[0][rows], high=verdicts.remains[1][rows]),
-            )
-            weighted = scores * ((rest.high - rest.low + 1e-300) / (before + 1e-300))
-            scores, again = weighted, weighted.sum(axis=1) < _WORTH_RETRYING * scores.sum(axis=1)
-        axes = rest.axes(scores, widths)
-        wide = np.flatnonzero(axes >= 0)
-        halves = rest[wide].halved(axes[wide])
-        if not again.any():
-            return halves, np.repeat(rows[wide], 2), rest[axes < 0]
-        whole = 2 * np.flatnonzero(again[wide])
-        halves.high[whole] = halves.high[whole + 1]  # the lower half grows back, and the upper is left out
-        kept = np.delete(np.arange(len(halves)), whole + 1)
-        return halves[kept], rows[wide][kept // 2], rest[axes < 0]
+            low, high = (side[rows] for side in verdicts.remains)
+            kept = scores * ((high - low + 1e-300) / (boxes.high - boxes.low + 1e-300))
+            boxes, scores, trimmed = replace(boxes, low=low, high=high), kept, (scores - kept).sum(axis=1)
+        axes = boxes.axes(scores, widths)
+        narrow, wide = boxes[axes < 0], np.flatnonzero(axes >= 0)
+        scores[wide, axes[wide]] *= 0.5
+        axes = np.where(trimmed > _WORTH_RETRYING, -1, axes)[wide]
+        boxes, parents = boxes[wide].halved(axes), np.repeat(wide, 1 + (axes >= 0))
+        if verdicts.enough is not None:
+            again = (scores.sum(axis=1) > verdicts.enough[rows]) & (trimmed < _WORTH_RETRYING / 2)
+            axes = np.where(again[parents], boxes.axes(scores[parents], widths), -1)
+            boxes, parents = boxes.halved(axes), np.repeat(parents, 1 + (axes >= 0))
+        return boxes, rows[parents], narrow
 
     def halved(self, axes: np.ndarray) -> Boxes:
-        """Both halves of each box, side by side. They share the cut, so nothing falls between them."""
-        rows = np.arange(len(self))
+        """Both halves of each box, side by side, or the box itself where its axis is -1.
+
+        The halves share the cut, so nothing falls between them.
+        """
+        copies, rows = 1 + (axes >= 0), np.flatnonzero(axes >= 0)
+        axes, upper = axes[rows], np.cumsum(copies)[rows] - 1
         cut = 0.5 * self.low[rows, axes] + 0.5 * self.high[rows, axes]
-        low, high, region, depth = (np.repeat(array, 2, axis=0) for array in self.arrays())
-        high[2 * rows, axes] = low[2 * rows + 1, axes] = cut
-        return Boxes(low, high, region, depth + 1)
+        low, high, region, depth = (np.repeat(array, copies, axis=0) for array in self.arrays())
+        high[upper - 1, axes] = low[upper, axes] = cut
+        return Boxes(low, high, region, depth + np.repeat(copies > 1, copies))

@@ -58,15 +58,7 @@ class TaylorBounder:
             places.append(self._plan_goal(goal, planned, ledgers[goal.term]))
             program.routine.add((quadratic.minimise, n, False), places[-1], 2)
         self._alone = program.export([place + Rows.BOUND * ROW_BYTES for place in places])
-        turns = 2 * len(places) + 8 + 2 * n * (len(places) + 2) * self.settings.trim
-        program.work += turns * (n**3 / 3 + 8 * n**2 + 60) * OPERATION
         main, *others = places
-        self._edges = None
-        if self.settings.trim:
-            edges, faces = program.reserve(2 * n), (trim.orders(n), np.tile([1.0, -1.0], n))
-            program.routine.add((trim.untrimmed, n), edges)
-            for place in places:
-                program.routine.add((trim.trim, n, False), edges, *faces, 1, trim.SPARE * (place == main), place)
         steering = np.arange(rows.terms + 1 + n) * ROW_BYTES
         self._main, self._partner = program.export(main + steering), None
         while len(others) > 1:
@@ -76,10 +68,20 @@ class TaylorBounder:
         if others:
             program.routine.add((quadratic.minimise, n, True), main, 8, others[0])
             self._partner = program.export(others[0] + steering)
-            if self.settings.trim:
-                program.routine.add((trim.trim, n, True), edges, *faces, 2, trim.SPARE, main, others[0])
-        if self.settings.trim:
-            self._edges = program.export(edges + np.arange(2 * n) * ROW_BYTES)
+        self._edges = self._plan_trimming(places, others) if self.settings.trim else None
+        turns = 2 * len(places) + 8 + 2 * n * (len(places) + 2) * self.settings.trim
+        program.work += turns * (n**3 / 3 + 8 * n**2 + 60) * OPERATION
+
+    def _plan_trimming(self, places: list[int], partners: list[int]) -> slice:
+        """By each goal alone, and then by the first with its partner."""
+        program, n, main = self._runner.program, self._rows.space.variables, places[0]
+        edges, faces = program.reserve(2 * n), (trim.orders(n), np.tile([1.0, -1.0], n))
+        program.routine.add((trim.untrimmed, n), edges)
+        for place in places:
+            program.routine.add((trim.trim, n, False), edges, *faces, 1, trim.SPARE * (place == main), place)
+        for partner in partners:
+            program.routine.add((trim.trim, n, True), edges, *faces, 2, trim.SPARE, main, partner)
+        return program.export(edges + np.arange(2 * n) * ROW_BYTES)
 
     def _plan_goal(self, goal: Goal, planned: dict[Node, Node], ledger: int) -> int:
         program = self._runner.program
@@ -107,6 +109,8 @@ class TaylorBounder:
             suspects = low + (high - low) * (0.5 + 0.5 * point)
             deficit = np.nan_to_num(-bound / main[Rows.SPREAD], nan=np.inf)
             scores = self._scores(main, partner, bound, (high - low) / self._widths)
+            slack = main[Rows.SLACK] + (0 if self._partner is None else partner[Rows.SLACK] * partner[Rows.MULTIPLIER])
+            enough = np.cbrt(np.fmax(1 + bound / slack, 0.0)) * 1.15  # the slack goes as about the cube of the widths
             closed, remains = excused | (bound > 0), None
             if self._edges is not None:
                 remains = _within(low, high, sheet, sheet[self._edges])
@@ -114,7 +118,7 @@ class TaylorBounder:
                     spare = main[Rows.SLACK] * main[Rows.FACTOR] * (trim.SPARE / 2)
                     margin = np.where(closed, margin, np.where(spare >= 0, spare, np.inf))
                 closed |= (remains[0] > remains[1]).any(axis=1)
-        return Verdicts(closed, scores, margin, suspects, deficit, remains)
+        return Verdicts(closed, scores, margin, suspects, deficit, remains, enough)
 
     def metrics(self, low: Array, high: Array) -> Array:
         """[boxes, n, n]: the sum over neurons of blame times the outer product of their gradients."""

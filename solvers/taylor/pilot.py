@@ -50,12 +50,13 @@ class Pilot:
 
     def _pass_milestone(self) -> None:
         run, settings = self.run, self._bounder.settings
-        scale = max(self._whole_work, 2 * self._work)
+        growth, scale = _GROWTH, max(self._whole_work, 2 * self._work)
         if run.tree.leaves is None and not settings.trim:
             self._change(replace(settings, trim=True))
         elif self._dropped + run.tree.boxes >= _SURVEY_BOXES and self._tuning_work < _TUNING_SHARE * scale:
             self._retune(int(min(max(48, _SURVEY_SHARE * scale / (_DEPTH * self._bounder.work)), 4096)))
-        more = max((_GROWTH - 1) * self._work, _SURVEY_BOXES * self._bounder.work)
+            growth *= _GROWTH**2 if self._bounder.settings == settings else 1  # a better choice is now less likely
+        more = max((growth - 1) * self._work, _SURVEY_BOXES * self._bounder.work)
         self._work += more
         run.milestone = run.tree.boxes + int(more / self._bounder.work)
 

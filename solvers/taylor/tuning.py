@@ -74,8 +74,7 @@ class Tuner:
         self._points = bounder.frame.to_states(points) if bounder.frame else points
         plain = TaylorBounder(claim, replace(bounder.settings, trim=False)) if bounder.settings.trim else bounder
         self._trimming_work = bounder.work - plain.work
-        followed = leaves if plain is bounder else self._follow(plain, self._levels)
-        if followed is not None:
+        if (followed := self._follow(plain, self._levels)) is not None:
             boxes = found.boxes if math.isfinite(found.boxes) else 2 * weights.sum()
             self._volumes = weights * (boxes / weights.sum()) * _volumes(claim, plain, followed)
             self.start = self._trial(plain, followed)
