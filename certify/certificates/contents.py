@@ -6,25 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from certify.certificates.checker.checker import Subdivision
 from certify.specification.levels import Levels
 from certify.specification.tube import Tube
 from certify.systems.system import System
-from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
 
 FORMAT, VERSION = "certify-certificate", 2
-LEAF = -1  # in a tree; "." in the file
-
-
-@dataclass(frozen=True, eq=False)
-class Subdivision:
-    """One root box and one tree for each region of a claim, in coordinates y with x = origin + matrix y."""
-
-    origin: Array
-    matrix: Array
-    roots: tuple[Box, ...]
-    trees: tuple[list[int], ...]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from certify.certificates.checker.checker import LEAF, Subdivision
 from certify.certificates.contents import (
     FORMAT,
-    LEAF,
     VERSION,
     Certificate,
     StoredCondition,
     StoredModel,
-    Subdivision,
     checksum,
 )
 from certify.specification.conditions import ALWAYS

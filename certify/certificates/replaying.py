@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
 
-from certify.certificates.checker.checker import FailedError, check_subdivision, check_witness
-from certify.certificates.contents import LEAF, Certificate, StoredCondition, file_hash
+from certify.certificates.checker.checker import LEAF, FailedError, check_subdivision, check_witness
+from certify.certificates.checker.functions import UnknownRuleError
+from certify.certificates.contents import Certificate, StoredCondition, file_hash
 from certify.specification.base import Condition, Setting
 from certify.specification.conditions import specify
 from certify.specification.enclosure import disproof
@@ -81,6 +82,8 @@ def _finding(condition: Condition, stored: StoredCondition, budget: Budget, watc
         return Finding("verified", _proofs(condition.claims, stored, budget, watch))
     except FailedError as error:
         return Finding("failed", str(error))
+    except UnknownRuleError as error:
+        return Finding("unknown", f"the second checker has no rule for {error}")
     except TimeoutError:
         return Finding("unknown", "interrupted" if budget.cancel.is_set() else "time ran out")
 
@@ -107,7 +110,7 @@ def _proofs(claims: list[Claim], stored: StoredCondition, budget: Budget, watch:
         raise FailedError(f"it has {len(claims)} claims, and {len(stored.subdivisions)} are proved")
     count = bounded = 0
     for claim, proof in zip(claims, stored.subdivisions, strict=True):
-        if proof is None or len(proof.origin) != claim.input.size:
+        if proof is None:
             raise FailedError("the boxes do not cover the domain")
         bounded += check_subdivision(claim, proof, replace(budget, progress=watch and partial(watch, claim.name)))
         count += sum(tree.count(LEAF) for tree in proof.trees)

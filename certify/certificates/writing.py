@@ -11,7 +11,8 @@ import numpy as np
 
 from adapters import Model
 from certify import __version__
-from certify.certificates.contents import FORMAT, LEAF, VERSION, checksum, file_hash
+from certify.certificates.checker.checker import LEAF
+from certify.certificates.contents import FORMAT, VERSION, checksum, file_hash
 from certify.specification.problem import Problem
 from certify.support.textfile import json_ready
 from certify.verification.options import Options

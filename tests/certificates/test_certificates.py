@@ -49,7 +49,7 @@ def edit(path, change, reseal=True):
 
 
 def root(document, name="decrease"):
-    return document["conditions"][name]["subdivision"]["roots"][0]
+    return document["conditions"][name]["subdivisions"][0]["roots"][0]
 
 
 def test_a_proof_replays_after_it_is_moved_and_saved_again(proof, replay):
@@ -78,8 +78,8 @@ FORGERIES = {
     "a box dropped": lambda d: root(d).update(tree=root(d)["tree"][:-1]),
     "a box added": lambda d: root(d).update(tree=root(d)["tree"] + " ."),
     "no boxes": lambda d: root(d).update(tree=""),
-    "a face dropped": lambda d: d["conditions"]["boundary"]["subdivision"]["roots"].pop(),
-    "coordinates": lambda d: d["conditions"]["inner"]["subdivision"].update(matrix=[[1e-9, 0], [0, 1e-9]]),
+    "a face dropped": lambda d: d["conditions"]["boundary"]["subdivisions"][0]["roots"].pop(),
+    "coordinates": lambda d: d["conditions"]["inner"]["subdivisions"][0].update(matrix=[[1e-9, 0], [0, 1e-9]]),
     "a false witness": lambda d: d["conditions"]["decrease"].update(status="refuted", witness=[0.0, 0.5]),
 }
 
@@ -124,7 +124,7 @@ DAMAGE = {
     "a list": lambda text: "[]",
     "nested": lambda text: "[" * 100_000,
     "a pointer": lambda text: "version https://git-lfs.github.com/spec/v1\n",
-    "from the future": lambda text: text.replace('"version": 1', '"version": 2'),
+    "from the future": lambda text: text.replace('"version": 2', '"version": 3'),
     "a key lost": lambda text: text.replace('"inner"', '"outer"'),
     "not a number": lambda text: text.replace('"eps": 0.1', '"eps": NaN'),
     "negative mu": lambda text: text.replace('"mu": null', '"mu": -1'),

@@ -1,4 +1,4 @@
-"""The second checker: Arb ball arithmetic, with none of the engine's bounding code.
+"""The second checker: Taylor models in NumPy for boxes and Arb for points, with none of the engine's bounding code.
 
-Trust rests on `models`, `functions`, `boxes` and `checker`. `hints` only proposes, and cannot make a false claim pass.
+`hints` only proposes, and cannot make a false claim pass. The other modules are trusted.
 """

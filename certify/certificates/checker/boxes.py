@@ -1,98 +1,140 @@
-"""Checks a claim on one box, or its failure at one point."""
+"""Checks a claim on a batch of boxes."""
 
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
 import numpy as np
-from flint import arb
 
 from certify.certificates.checker import hints
-from certify.certificates.checker.functions import UndefinedError
-from certify.certificates.checker.models import Arithmetic, Model, box_model, cut
-from solvers.claim import Box, Claim, Inequality
-from solvers.graph import Array, Node, Product, affine, substitute, variable, walk
+from certify.certificates.checker.functions import INCREASING, POSITIVE, extent, is_nonnegative
+from certify.certificates.checker.models import Model, Tape
+from certify.certificates.checker.polynomials import TINY, U, above, basis, below
+from solvers.claim import Claim, Inequality
+from solvers.graph import Affine, Apply, Array, Concat, Constant, Node, Product, Select, Sum, affine, walk
 
-Polynomial = dict[tuple[int, ...], arb]
 
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """An alternative holds where its `needs` are defined and factor · sign · term > level. The factor is positive."""
 
-@dataclass(frozen=True)
-class Outcome:
-    holds: bool
-    goals: tuple[Polynomial, ...] = ()  # where it may not: one for each alternative that is defined
+    term: Node
+    sign: float
+    level: float  # not negative if there is a factor
+    needs: tuple[Node, ...]
+    factor: Node | None = None
+
+    @staticmethod
+    def of(one: Inequality) -> "Goal":
+        """A final sigmoid flattens V and scales its rate. Both are bounded far better without it."""
+        term, level = one.term, one.sign * one.bound
+        if isinstance(term, Product) and level >= 0 and _name(term.args[0]) in POSITIVE:
+            return Goal(term.args[1], one.sign, level, (*one.needs, term.args[0]), term.args[0])
+        if _name(term) in INCREASING:  # if sign · f > level at a point, then it is beyond that point too
+            candidates = hints.preimages(_name(term), one.bound)
+            bottom, top = extent(_name(term), candidates, candidates)
+            if len(proved := candidates[bottom > level if one.sign > 0 else -top > level]):
+                return Goal(term.args[0], one.sign, float((one.sign * proved).min()), one.needs)
+        return Goal(term, one.sign, level, one.needs)
 
 
 class BoxChecker:
     """Boxes are in coordinates y, with x = origin + matrix y."""
 
     def __init__(self, claim: Claim, origin: Array, matrix: Array) -> None:
-        self._claim, self._y = claim, variable(claim.input.size)
-        self._x = affine(matrix, self._y, origin)
-        self._nodes = dict(zip(claim.nodes(), substitute(claim.nodes(), {claim.input: self._x}), strict=True))
-        self._arithmetic = Arithmetic(claim.input.size)
-        self._walks = {node: walk([node]) for node in (self._x, *self._nodes.values())}
-        self._models: dict[Node, Model] = {}
+        self._input, self._frame = claim.input, affine(matrix, claim.input, origin)
+        self._goals = [Goal.of(one) for one in claim.alternatives]
+        self.nodes = walk([claim.input, *(node for goal in self._goals for node in (goal.term, *goal.needs))])[1:]
+        self._twins, self._nonnegative = _twins(self.nodes), _nonnegative(self.nodes)
 
-    def check(self, low: list[float], high: list[float], region: Box) -> Outcome:
-        """Whether some alternative holds at each point of the box that lies in the region."""
-        self._models = {self._y: box_model(low, high)}
-        x = self._model(self._x)
-        if (x.low > region.high.astype(object)).any() or (x.high < region.low.astype(object)).any():
-            return Outcome(True)
-        goals: list[Polynomial] = []
-        for one in (*self._claim.alternatives[1:], self._claim.alternatives[0]):  # the first is the dearest
-            with suppress(UndefinedError):
-                bottom, top = self._range(one)
-                least = bottom - one.bound if one.sign > 0 else one.bound - top
-                goal = self._goal(one)
-                if least > 0 or (least >= 0 and not one.strict) or self._positive(goal):
-                    return Outcome(True)
-                goals.append(goal)
-        return Outcome(any(self._positive(goals[-1], other) for other in goals[:-1]), tuple(goals))
+    def check(self, low: Array, high: Array, regions: Array, effort: hints.Effort) -> tuple[np.ndarray, Array]:
+        """Whether the claim holds on the part of each box in its region [boxes, 2, n], and which axes are to blame."""
+        tape = Tape(low, high, effort)
+        x = tape.model(self._frame, [tape.coordinates])
+        holds = np.array(((x.low > regions[:, 1]) | (x.high < regions[:, 0])).any(axis=1))
+        x.low, x.high = np.maximum(x.low, regions[:, 0]), np.minimum(x.high, regions[:, 1])
+        models, forms, blames = self.models(tape, x), [], []
+        for goal in self._goals:
+            quadratic = tape.lowered(models[goal.term], 2)
+            parts = tape.tighten(quadratic)
+            level = np.full(len(low), goal.level)
+            if goal.factor is not None and goal.level > 0:
+                level = above(level / np.maximum(models[goal.factor].low[:, 0], 0.0))
+            level[np.isnan(sum(models[node].error.sum(axis=1) for node in (goal.term, *goal.needs)))] = np.nan
+            holds |= (quadratic.low if goal.sign > 0 else -quadratic.high)[:, 0] > level
+            forms.append(_form(quadratic, goal.sign, level, low.shape[1]))
+            blames.append(hints.blame(parts, forms[-1]))
+        for first, second in [(form, None) for form in forms] + [(forms[0], form) for form in forms[1:]]:
+            if len(rest := np.flatnonzero(~holds & hints.promising(first, second))):
+                holds[rest] = _positive(first[rest], None if second is None else second[rest])
+        return holds, hints.weighed(blames, forms)
 
-    def fails_at(self, point: list[float]) -> bool:
-        """Whether every alternative is defined at the point, and false."""
-        self._models = {self._y: box_model(point, point)}
-        with suppress(UndefinedError):
-            ranges = [(one, *self._range(one)) for one in self._claim.alternatives]
-            most = [(one, top - one.bound if one.sign > 0 else one.bound - bottom) for one, bottom, top in ranges]
-            return all(slack < 0 or (slack <= 0 and one.strict) for one, slack in most)
-        return False
+    def models(self, tape: Tape, x: Model) -> dict[Node, Model]:
+        models: dict[Node, Model] = {self._input: x}
+        for node in self.nodes:
+            if self._twins[node] is not node:
+                models[node] = models[self._twins[node]]
+                continue
+            models[node] = model = tape.model(node, [models[arg] for arg in node.args])
+            if self._nonnegative[node].any():  # rounding outward must not put a sum of squares below zero
+                model.low = np.where(self._nonnegative[node], np.maximum(model.low, 0.0), model.low)
+        return models
 
-    def _model(self, node: Node) -> Model:
-        for step in self._walks[node]:
-            if step not in self._models:
-                self._models[step] = self._arithmetic.model(step, [self._models[arg] for arg in step.args])
-        return self._models[node]
 
-    def _range(self, one: Inequality) -> tuple[arb, arb]:
-        """Of the term. Raises UndefinedError unless the term and all that it needs are defined on the whole box."""
-        for need in one.needs:
-            self._model(self._nodes[need])
-        bottom, top = self._model(self._nodes[one.term]).bounds
-        return bottom[0], top[0]
+def _form(model: Model, sign: float, level: Array, n: int) -> Array:
+    """Symmetric matrices Q with sign · v - level ≥ (t, 1)ᵀ Q (t, 1). They hold NaN where v may be undefined."""
+    form = np.zeros((len(level), n + 1, n + 1))
+    for m, term in zip(basis(n, model.degree).monomials, sign * model.terms[..., 0], strict=True):
+        i, j = (*m, n, n)[:2]
+        form[:, i, j] = form[:, j, i] = term if i == j else term / 2
+    form[:, n, n] = below(below(form[:, n, n] - level) - model.error[:, 0])
+    return form
 
-    def _goal(self, one: Inequality) -> Polynomial:
-        """A polynomial such that the inequality holds wherever it is positive.
 
-        Where the term is a b with a > 0, and level ≥ 0, it is enough that sign b > level / min a.
-        """
-        term, level = self._nodes[one.term], arb(one.sign * one.bound)
-        if isinstance(term, Product) and level >= 0 and (least := self._models[term.args[0]].bounds[0][0]) > 0:
-            term, level = term.args[1], level / least
-        goal = {m: c[0] * one.sign for m, c in cut(self._models[term].terms, 4).items()}
-        return goal | {(): goal[()] - level}
+def _positive(first: Array, second: Array | None) -> np.ndarray:
+    """Whether first + λ second - Σ squares > 0 on the cube, with λ ≥ 0. Then at each point one of the two is positive.
 
-    def _positive(self, goal: Polynomial, other: Polynomial | None = None) -> bool:
-        """Whether goal + λ other - Σ squares > 0 on the box, with λ ≥ 0. Then goal > 0 or other > 0 at each point."""
-        hint = hints.propose(goal, other, self._y.size)
-        if hint is None or not hint.multiplier >= 0:
-            return False
-        rest = dict(goal)
-        for m, c in (other or {}).items():
-            rest[m] = rest.get(m, 0) + c * hint.multiplier
-        for row in hint.squares.tolist():  # (row[0] t₀ + row[1] t₁ + ... + row[n])²
-            for i, j in combinations_with_replacement(range(len(row)), 2):
-                m = tuple(axis for axis in (i, j) if axis < self._y.size)
-                rest[m] = rest.get(m, 0) - arb(row[i]) * row[j] * (1 if i == j else 2)
-        return bool(cut({m: np.array([c]) for m, c in rest.items()}, 0)[()][0] > 0)
+    What is left is bounded entry by entry: |tᵢ tⱼ| ≤ 1, and 0 ≤ tᵢ² ≤ 1.
+    """
+    multiplier, rows = hints.squares(first, second)
+    added = 0 * first if second is None else np.abs(multiplier)[:, None, None] * second
+    rest, size = first + added - rows.mT @ rows, np.abs(first) + np.abs(added) + np.abs(rows.mT) @ np.abs(rows)
+    count = first.shape[1]
+    least = np.where(np.eye(count, dtype=bool), np.minimum(rest, 0.0), -np.abs(rest))
+    least[:, -1, -1] = rest[:, -1, -1]
+    rounding = size.sum(axis=(1, 2)) * (2 * (count * count + rows.shape[1] + 3) * U) + TINY * (1 + np.abs(multiplier))
+    return np.asarray(least.sum(axis=(1, 2)) > rounding)
+
+
+def _name(node: Node) -> str:
+    return node.function.name if isinstance(node, Apply) else ""
+
+
+def _twins(nodes: list[Node]) -> dict[Node, Node]:
+    """For each node, the first that does the same to the same arguments. Each step is an unknown of its own."""
+    twins: dict[Node, Node] = {}
+    seen: dict[object, Node] = {}
+    for node in nodes:
+        numbers = tuple(value.tobytes() for value in vars(node).values() if isinstance(value, np.ndarray))
+        key = type(node), _name(node), numbers, tuple(twins.get(arg, arg) for arg in node.args)
+        twins[node] = node if _name(node) == "step" else seen.setdefault(key, node)
+    return twins
+
+
+def _nonnegative(nodes: list[Node]) -> dict[Node, np.ndarray]:
+    """Which elements cannot be negative, from the graph's structure alone."""
+    known: dict[Node, np.ndarray] = {}
+    for node in nodes:
+        args = [known.get(arg, np.zeros(arg.size, dtype=bool)) for arg in node.args]
+        match node:
+            case Constant():
+                known[node] = node.values >= 0
+            case Sum() | Product():
+                known[node] = args[0] & args[1]
+            case Affine():
+                known[node] = ((node.weight == 0) | ((node.weight > 0) & args[0])).all(axis=1) & (node.bias >= 0)
+            case Select():
+                known[node] = args[0][node.indices]
+            case Concat():
+                known[node] = np.concatenate(args)
+            case _:
+                known[node] = np.full(node.size, is_nonnegative(_name(node)))
+    return known

@@ -1,92 +1,165 @@
-"""Proposes, in plain floats, how to show that a polynomial is positive. Arb checks whatever is proposed."""
+"""Choices that bear on speed and tightness only. Whatever is proposed here is checked, or is sound for any answer."""
 
-from dataclasses import dataclass
-from typing import Any
+from __future__ import annotations
+
+from math import comb
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from solvers.graph import Array
+from certify.certificates.checker.functions import extent
+from solvers.graph import Affine, Apply, Array, Constant, Node, Product
 
-Polynomial = dict[tuple[int, ...], Any]
-_BISECTIONS = 14
-_GUESSES = 8
+if TYPE_CHECKING:
+    from certify.certificates.checker.models import Model
+
+_FLOATS = 6_000_000  # that the models of one batch may hold
+_WIDE = 8  # neurons
+_TURNS = 8  # of the search for a multiplier
+_LAG = 5  # halvings by which one axis may fall behind another
 
 
-@dataclass(frozen=True, eq=False)
-class Hint:
-    multiplier: float
-    squares: Array  # each row holds an affine form's slopes, then its constant
+class Effort:
+    """The degrees of the models, where their errors are tightened, and how many boxes make a batch."""
+
+    def __init__(self, nodes: list[Node], variables: int) -> None:
+        self.degree = 4 if variables <= 2 else 3 if variables <= 4 else 2
+        self._highest = max(p for p in range(self.degree, 9) if p == self.degree or comb(variables + p, p) <= 220)
+        self.outputs = {
+            node for node in nodes if isinstance(node, Affine) and node.args[0].size >= max(_WIDE, 2 * node.size)
+        }
+        self.outputs = {node for node in self.outputs if node.size <= max(variables, 4)}
+        self._summed = {_unscaled(node.args[0]) for node in self.outputs}
+        degrees: dict[Node, int] = {}
+        for node in nodes:
+            below = max((degrees.get(arg, 1) for arg in node.args), default=0)
+            if isinstance(node, Apply) and below:
+                below = self.degree_of(node, min(below, self.degree))
+            elif isinstance(node, Product) and all(degrees.get(arg, 1) for arg in node.args):
+                below = self.degree
+            degrees[node] = below
+        floats = sum(node.size * (comb(variables + degree, degree) + 8) for node, degree in degrees.items())
+        self.batch = int(np.clip(_FLOATS // (floats + 1), 4, 4096))
+
+    def degree_of(self, node: Apply, argument: int) -> int:
+        """A shallow layer's weights can be large and cancel, which only a high degree sees. It is cheap there."""
+        shallow = argument == 1 and node in self._summed and node.function.name not in ("relu", "abs")
+        return self._highest if shallow else self.degree
+
+    def order(self, degree: int) -> int:
+        """Of a function's interpolation. One that is then lowered to the degree follows the function more closely."""
+        return max(degree, self.degree + 2)
+
+    def bends(self, norms: Array, noise: Array) -> Array:
+        """Where a parabola follows a kink better than a line does: where its argument is nearly a line itself."""
+        return np.asarray(norms[2:].sum(axis=0) + noise < 0.15)
 
 
-def propose(goal: Polynomial, other: Polynomial | None, n: int) -> Hint | None:
-    """A multiplier for the other goal and squares to subtract, or None if none seem to be enough."""
-    first, second = _quadratic(goal, n), _quadratic(other or {}, n)
-    if not (np.abs(first) + np.abs(second) < 1e100).all() or max(first[n, n], second[n, n]) <= 0:
-        return None
-    corner = np.append(-np.sign(first[n, :n]), 1.0)
-    if max(corner @ first @ corner, corner @ second @ corner) <= 0:
-        return None
-    scale = np.abs(first).sum() / (np.abs(second).sum() or np.inf)
-    low, high = 0.0, 1.0
-    for _ in range(_BISECTIONS if other else 1):  # the least value of a blend is concave in its weights
-        share = (low + high) / 2
-        multiplier = scale * share / (1 - share)
-        least, point, convex = _minimum(first + multiplier * second)
-        if least > 0:
-            values, vectors = np.linalg.eigh(convex)
-            roots = (vectors * np.sqrt(np.maximum(values, 0))).T
-            return Hint(float(multiplier), np.column_stack([roots, -roots @ point[:n]]))
-        if max(point @ first @ point, point @ second @ point) <= 0:
+def _unscaled(node: Node) -> Node:
+    while isinstance(node, Product) and any(isinstance(arg, Constant) for arg in node.args):
+        node = node.args[isinstance(node.args[0], Constant)]
+    return node
+
+
+def workers(boxes: int, batch: int, jobs: int) -> int:
+    """Threads gain only on arrays that are large enough for NumPy to spend its time outside the interpreter."""
+    return int(np.clip(4 * boxes // batch, 1, min(jobs, boxes)))
+
+
+def preimages(name: str, value: float) -> Array:
+    """Points close to where an increasing function takes this value, on both sides."""
+    low, high = -700.0, 700.0
+    for _ in range(8):
+        grid = np.linspace(low, high, 257)
+        index = int(np.clip(np.searchsorted(extent(name, grid, grid)[1], value), 1, 256))
+        low, high = grid[index - 1], grid[index]
+    return np.asarray(low + (1 + abs(low)) * np.outer([-1, 1], np.logspace(-15, -3, 25)).ravel())
+
+
+def blame(parts: dict[Model, Array], form: Array) -> Array:
+    """By axis: each model's part in a goal's error goes to the axes along which its arguments vary."""
+    n = form.shape[1] - 1
+    total = 0.05 * np.abs(form[:, :n, :n]).sum(axis=2)
+    whole = sum((part[0].sum(axis=1) for part in parts.values()), np.zeros(len(form)))
+    for model, part in parts.items():
+        if (part[0].sum(axis=1) > 1e-3 * whole).any():
+            for arg, _ in model.links:
+                if arg.degree and arg.error.shape == model.error.shape:
+                    slopes = np.abs(arg.terms[1 : n + 1])
+                    total += np.einsum("ibe,be->bi", slopes, part[0] / (arg.norms[1] + 1e-300))
+    return np.nan_to_num(total, nan=0.0, posinf=0.0)
+
+
+def weighed(blames: list[Array], forms: list[Array]) -> Array:
+    """The goals' blames together. A goal counts for more the nearer it is to holding."""
+    total = 0 * blames[0]
+    for one, form in zip(blames, forms, strict=True):
+        middle = np.abs(form[:, -1, -1])
+        spread = np.abs(form).sum(axis=(1, 2)) + one.sum(axis=1) - middle
+        slopes = np.abs(form[:, -1, :-1])
+        total += np.nan_to_num((one + 0.02 * slopes) / (spread + middle)[:, None], nan=0.0, posinf=0.0)
+    return total
+
+
+def split_axes(blames: Array, sides: Array, halvings: np.ndarray) -> np.ndarray:
+    """The axis that is most to blame, unless another has been passed over for too long."""
+    wide = sides[:, 0] < sides[:, 1]
+    lead = halvings - np.where(wide, halvings, np.iinfo(halvings.dtype).max).min(axis=1, keepdims=True)
+    scores = (blames + 1e-9 * blames.sum(axis=1, keepdims=True) + 1e-200) * 0.9**lead
+    return np.asarray(np.where(wide & (lead < _LAG), scores, -1.0).argmax(axis=1))
+
+
+def promising(first: Array, second: Array | None) -> np.ndarray:
+    """Whether one of the forms is positive at the centre, and one at the corner where the first seems least."""
+    corner = -np.sign(first[:, -1])
+    corner[:, -1] = 1.0
+    forms = np.array([first] if second is None else [first, second])
+    values = np.array([forms[:, :, -1, -1], np.einsum("fbij,bi,bj->fb", forms, corner, corner)])
+    return np.asarray((values.max(axis=1) > 0).all(axis=0))
+
+
+def squares(first: Array, second: Array | None) -> tuple[Array, Array]:
+    """For each box, a multiplier for the second form, and the rows (slopes, constant) of lines to square."""
+    one = np.ascontiguousarray(first.transpose(1, 2, 0))
+    two = 0 * one if second is None else np.ascontiguousarray(second.transpose(1, 2, 0))
+    spreads = [np.abs(form[:-1]).sum(axis=(0, 1)) + 1e-3 * np.abs(form[-1, -1]) + 1e-300 for form in (one, two)]
+    multiplier, step = spreads[0] / spreads[1] if second is not None else 0 * spreads[0], 32.0
+    point = np.zeros(one.shape[1:])
+    point[-1] = 1.0
+    best, chosen, kept = np.full(len(first), -np.inf), multiplier, 0 * one[:-1]
+    for _ in range(2 if second is None else _TURNS):
+        least, rows = _complete_squares(one + multiplier * two, point)
+        better = least > best
+        best, chosen, kept = np.fmax(least, best), np.where(better, multiplier, chosen), np.where(better, rows, kept)
+        if (best > 0).all():
             break
-        low, high = (share, high) if point @ (scale * second - first) @ point > 0 else (low, share)
-    return None
+        helps = np.einsum("ijb,ib,jb->b", two, point, point) > 0  # the least value is concave in the multiplier
+        multiplier, step = multiplier * np.where(helps, step, 1 / step), step**0.55
+    return chosen, np.ascontiguousarray(kept.transpose(2, 0, 1))
 
 
-def split_axis(goals: tuple[Polynomial, ...], widths: list[float]) -> int:
-    """The axis that carries most of the goals' curvature, with a say for the sides' widths."""
-    scores = np.array(widths) / (sum(widths) or 1.0)
-    for goal in goals:
-        weights = np.zeros(len(widths))
-        for m, c in goal.items():
-            for axis in m:
-                weights[axis] += abs(float(c)) * 0.1 ** max(0, 3 - len(m))
-        if 0 < weights.sum() < np.inf:
-            scores += 2 * weights / weights.sum()
-    return int(scores.argmax())
+def _complete_squares(form: Array, point: Array) -> tuple[Array, Array]:
+    """Cholesky's method on [n + 1, n + 1, boxes], with each pivot raised until its square is least within the cube.
 
-
-def _quadratic(goal: Polynomial, n: int) -> Array:
-    """Q, with the goal at least (t, 1)ᵀ Q (t, 1) on the cube."""
-    form = np.zeros((n + 1, n + 1))
-    for m, c in goal.items():
-        value = float(c)
-        form[n, n] -= float(c.rad())
-        if len(m) <= 2:
-            form[(*m, n, n)[:2]] += value
-        elif value < 0 or m[::2] != m[1::2]:
-            form[n, n] -= abs(value)
-    return (form + form.T) / 2
-
-
-def _minimum(form: Array) -> tuple[float, Array, Array]:
-    """A lower bound on the cube, a point near the minimum, and the convex part to take out as squares."""
-    values, vectors = np.linalg.eigh(form[:-1, :-1])
-    shift = np.abs((vectors * np.minimum(values, 0)) @ vectors.T).sum(axis=1)  # tᵢ² ≤ 1 pays for making it convex
-    convex, slope = form[:-1, :-1] + np.diag(shift), form[-1, :-1]
-    point = _lowest_point(convex + np.eye(len(slope)) * (1e-10 * np.abs(form).max() + 1e-200), slope)
-    least = form[-1, -1] - shift.sum() - point @ convex @ point - 2 * np.abs(convex @ point + slope).sum()
-    return float(least), np.append(point, 1.0), convex
-
-
-def _lowest_point(convex: Array, slope: Array) -> Array:
-    """Of tᵀ convex t + 2 slope·t on the cube, by guessing again and again which coordinates are at a face."""
-    diagonal, identity = np.diag(convex), np.eye(len(slope))
-    target = -slope / diagonal
-    for _ in range(_GUESSES):
-        faces = np.trunc(np.clip(target, -1, 1))
-        held = faces != 0
-        point = np.linalg.solve(np.where(held[:, None], identity, convex), np.where(held, faces, -slope))
-        target = point - (convex @ point + slope) / diagonal
-        if (np.trunc(np.clip(target, -1, 1)) == faces).all():
-            break
-    return np.asarray(np.clip(point, -1, 1))
+    Returns the lower bound that this gives, and the rows. It moves `point` towards the minimum.
+    """
+    n, floor = len(form) - 1, 1e-14 * np.abs(form).max(axis=(0, 1)) + 1e-300
+    diagonal = np.einsum("iib->ib", form)  # a view, which follows the elimination
+    for i in range(n):
+        pull = (form[i] * point).sum(axis=0) - diagonal[i] * point[i]
+        point[i] = np.clip(-pull / np.maximum(diagonal[i], floor), -1, 1)
+    pulls = np.abs((form * point).sum(axis=1) - diagonal * point)
+    stiffness = np.maximum(np.maximum(pulls, diagonal), floor)
+    rows, paid = np.zeros((n, *point.shape)), 0 * floor
+    for i in range(n):
+        line = form[i, i + 1 :]
+        coupling = np.abs(line[:-1]) * np.minimum(np.abs(line[:-1]) / stiffness[i + 1 : n], 1.0)
+        pivot = np.maximum(np.abs((line * point[i + 1 :]).sum(axis=0)), np.maximum(diagonal[i], floor))
+        pivot = np.maximum(pivot, coupling.max(axis=0, initial=0.0))
+        paid += pivot - diagonal[i]
+        rows[i, i] = np.sqrt(pivot)
+        rows[i, i + 1 :] = line / rows[i, i]
+        form[i + 1 :, i + 1 :] -= rows[i, i + 1 :, None] * rows[i, None, i + 1 :]
+    for i in reversed(range(n)):
+        point[i] = np.clip(-(rows[i, i + 1 :] * point[i + 1 :]).sum(axis=0) / rows[i, i], -1, 1)
+    return form[n, n] - paid, rows

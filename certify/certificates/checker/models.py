@@ -1,175 +1,260 @@
-"""Taylor models with Arb balls as coefficients, for every node of a graph."""
+"""Taylor models of the nodes of a graph, for a batch of boxes at once."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from math import comb
-from typing import Any, TypeAlias, cast
+from functools import partial
 
 import numpy as np
-from flint import arb, arb_mat
 
-from certify.certificates.checker.functions import UndefinedError, expansion, extent
-from solvers.graph import Affine, Apply, Concat, Constant, Node, Product, Select, Sum
+from certify.certificates.checker.functions import UnknownRuleError, approximation, extent, hinge
+from certify.certificates.checker.hints import Effort
+from certify.certificates.checker.polynomials import HUGE, TINY, UP, U, above, basis, below, combine
+from solvers.graph import Affine, Apply, Array, Concat, Constant, Node, Product, Select, Sum
 
-Balls: TypeAlias = np.ndarray  # of `arb` objects, one for each element of a node
-Terms: TypeAlias = dict[tuple[int, ...], Balls]  # by monomial: (0, 0, 2) is t₀² t₂, and () is the constant
-
-
-def _each(f: Any) -> Callable[[Balls], Balls]:
-    return cast(Any, np.frompyfunc(f, 1, 1))
+Link = tuple["Model", Callable[[Array], Array]]  # an argument, and the transpose of the linear map from its error
 
 
-balls, lower, upper, _middle, _radius = map(_each, (arb, arb.lower, arb.upper, arb.mid, arb.rad))
-_EITHER_SIGN, _UP_TO_ONE = arb(0, 1), arb(0.5, 0.5)
-
-
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Model:
-    """At each t in [-1, 1]ⁿ, the node's value is in the ball Σ terms[m] tᵐ, and between the exact `low` and `high`.
+    """A vector v on each box, in coordinates t in [-1, 1]ⁿ. Arrays are [boxes, elements], after any first axis.
 
-    Errors are carried in the radii of the coefficients.
+    At each point, and for each value that the steps may take there: v = Σ terms[m] tᵐ + e, with |e| ≤ error and
+    low ≤ v ≤ high. Also e = Σ (a linear map of each linked model's e) + l, with |l| ≤ local.
+    An error that is NaN says that the element may be undefined on the box.
     """
 
-    terms: Terms
-    low: Balls
-    high: Balls
+    terms: Array
+    norms: Array  # Σ|terms| of each degree
+    error: Array
+    local: Array
+    low: Array
+    high: Array
+    links: tuple[Link, ...] = ()
 
-    @cached_property
-    def bounds(self) -> tuple[Balls, Balls]:
-        whole = cut(self.terms, 0)[()]
-        return np.maximum(self.low, lower(whole)), np.minimum(self.high, upper(whole))
-
-
-def constant_model(values: Balls) -> Model:
-    return Model({(): values}, lower(values), upper(values))
-
-
-def box_model(low: list[float], high: list[float]) -> Model:
-    bottom, top = balls(np.array(low, dtype=object)), balls(np.array(high, dtype=object))
-    halves = np.diag((top - bottom) / 2) + arb(0)
-    sides: Terms = {(axis,): halves[axis] for axis in range(len(low)) if low[axis] < high[axis]}
-    return Model({(): (bottom + top) / 2} | sides, bottom, top)
+    @property
+    def degree(self) -> int:
+        return len(self.norms) - 1
 
 
-def cut(terms: Terms, order: int) -> Terms:
-    """Moves the terms above the order into the constant. A monomial lies in [-1, 1], and in [0, 1] if it is even."""
-    kept = {m: c for m, c in terms.items() if len(m) <= order}
-    for m, c in terms.items():
-        if len(m) > order:
-            _accumulate(kept, (), c * (_UP_TO_ONE if m[::2] == m[1::2] else _EITHER_SIGN))
-    return kept
+class Tape:
+    """The rule for each kind of node. It keeps the models in the order in which they were made."""
 
-
-def add(left: Terms, right: Terms) -> Terms:
-    return left | {m: left[m] + c if m in left else c for m, c in right.items()}
-
-
-def multiply(left: Terms, right: Terms, order: int) -> Terms:
-    """The product. Its terms above the order are not formed, but bounded by the product of their factors' sizes."""
-    result: Terms = {}
-    for degree in set(map(len, left)):
-        these = {m: c for m, c in left.items() if len(m) == degree}
-        for n, d in right.items():
-            for m, c in these.items() if degree + len(n) <= order else ():
-                _accumulate(result, tuple(sorted(m + n)), c * d)
-        if beyond := [np.abs(d) for n, d in right.items() if degree + len(n) > order]:
-            _accumulate(result, (), sum(map(np.abs, these.values())) * sum(beyond) * _EITHER_SIGN)
-    return result
-
-
-def _accumulate(terms: Terms, monomial: tuple[int, ...], value: Any) -> None:
-    terms[monomial] = terms[monomial] + value if monomial in terms else value
-
-
-class Arithmetic:
-    """The rule for each kind of node. The orders bear on tightness and speed, not on soundness."""
-
-    def __init__(self, variables: int) -> None:
-        self._order = 4 if variables <= 2 else 3 if variables <= 6 else 2
-        # A first layer's weights can be large and cancel, which only a high order sees. It is cheap there.
-        self._first_order = max(p for p in range(2, 9) if p == 2 or comb(variables + p, p) <= 500)
-        self._matrices: dict[Node, tuple[arb_mat, arb_mat, Balls]] = {}
+    def __init__(self, low: Array, high: Array, effort: Effort) -> None:
+        (self._boxes, self._n), self._effort = low.shape, effort
+        self.models: list[Model] = []
+        self._lowered: dict[tuple[Model, int], Model] = {}
+        centre = 0.5 * low + 0.5 * high
+        sides = np.maximum(high - centre, centre - low) * UP * np.eye(self._n)[:, None]
+        self.coordinates = self._made(np.concatenate([centre[None], sides]), 1, 0 * low, 0 * low, low, high, ())
 
     def model(self, node: Node, args: list[Model]) -> Model:
         match node:
             case Constant():
-                return constant_model(balls(node.values.astype(object)))
+                values = np.tile(node.values, (self._boxes, 1))
+                error = np.where(np.abs(values) < HUGE, 0.0, np.nan)
+                return Model(values[None], np.abs(values)[None], error, error, values, values)
             case Sum():
-                a, b = args
-                return Model(add(a.terms, b.terms), lower(a.low + b.low), upper(a.high + b.high))
+                return self._sum(*sorted(args, key=lambda one: one.degree))
             case Product():
-                return self._product(*args)
+                return self._product(*sorted(args, key=lambda one: one.degree))
             case Affine():
                 return self._affine(node, args[0])
             case Apply():
-                return self._apply(node.function.name, args[0])
+                return self._apply(node, args[0])
             case Select():
-                a, chosen = args[0], node.indices
-                terms = {m: c[chosen] for m, c in a.terms.items() if not m or not all(map(arb.is_zero, c[chosen]))}
-                return Model(terms, a.low[chosen], a.high[chosen])
+                return self._select(node.indices, args[0])
             case Concat():
-                monomials = dict.fromkeys(m for a in args for m in a.terms)
-                terms = {m: np.concatenate([a.terms.get(m, [arb(0)] * len(a.low)) for a in args]) for m in monomials}
-                return Model(terms, np.concatenate([a.low for a in args]), np.concatenate([a.high for a in args]))
-        raise TypeError(f"no rule for {node}")
+                return self._concat([self.lowered(arg, self._effort.degree) for arg in args])
+        raise UnknownRuleError(f"the node {node}")
+
+    def lowered(self, a: Model, degree: int) -> Model:
+        if a.degree > degree and (a, degree) not in self._lowered:
+            terms, distance = basis(self._n, a.degree).lowered(a.terms, degree)
+            self._lowered[a, degree] = self._made(terms, degree, distance, a.error, a.low, a.high, ((a, np.positive),))
+        return self._lowered.get((a, degree), a)
+
+    def tighten(self, goal: Model) -> dict[Model, Array]:
+        """Lowers a model's error by letting errors cancel, and returns how much each model adds to it.
+
+        Unrolled, e = Σ adjoint · l over all models, where an adjoint is a sum of products of the linear maps, with
+        their signs. So |e| ≤ Σ |adjoint| local. Rounding an adjoint is paid for in `_made`.
+        """
+        size = goal.error.shape[1]
+        adjoints, parts = {goal: np.repeat(np.eye(size)[:, None], self._boxes, axis=1)}, {}
+        for model in reversed(self.models):
+            if (adjoint := adjoints.pop(model, None)) is not None:
+                parts[model] = np.abs(adjoint) * model.local
+                for arg, transposed in model.links:
+                    adjoints[arg] = transposed(adjoint) + adjoints.get(arg, 0.0)
+        total = sum((np.einsum("sbe->bs", part) for part in parts.values()), np.zeros_like(goal.error)) * UP + TINY
+        goal.error = np.where(total < goal.error, total, goal.error)
+        self._narrow(goal, np.abs(goal.terms))
+        return parts
+
+    def _made(
+        self,
+        terms: Array,
+        degree: int,
+        local: Array,
+        carried: Array,
+        low: Array,
+        high: Array,
+        links: tuple[Link, ...],
+        norms: Array | None = None,
+    ) -> Model:
+        """`carried` bounds the linked errors' part in e. `low` and `high` may each carry one rounding."""
+        sizes = None
+        if norms is None:
+            norms = combine(basis(self._n, degree).by_degree, sizes := np.abs(terms))
+        local = (local + carried * (UP - 1)) * UP + TINY  # an adjoint is rounded by less than UP - 1 of its parts
+        error = (local + carried) * UP
+        error[~(norms.sum(axis=0) + error + np.abs(low) + np.abs(high) < HUGE)] = np.nan
+        self.models.append(model := Model(terms, norms, error, local, below(low), above(high), links))
+        if sizes is not None:
+            self._narrow(model, sizes)
+        return model
+
+    def _narrow(self, a: Model, sizes: Array) -> None:
+        """Cuts the interval down to the polynomial's range."""
+        middles = basis(self._n, a.degree).middles
+        centre = combine(middles, a.terms)
+        radius = (combine(1 - middles, sizes) + a.error + np.abs(a.terms[0]) * ((len(sizes) + 2) * U)) * UP
+        a.low, a.high = np.maximum(a.low, centre - radius), np.minimum(a.high, centre + radius)
+
+    def _sum(self, a: Model, b: Model) -> Model:
+        terms = b.terms.copy()
+        terms[: len(a.terms)] += a.terms
+        rounding = (a.norms.sum(axis=0) + b.norms.sum(axis=0)) * U
+        links = (a, np.positive), (b, np.positive)
+        return self._made(terms, b.degree, rounding, a.error + b.error, a.low + b.low, a.high + b.high, links)
 
     def _product(self, a: Model, b: Model) -> Model:
-        if len(a.terms) == 1 or len(b.terms) == 1:
-            terms, sides = (
-                multiply(a.terms, b.terms, max(self._order, self._first_order)),
-                (a.low, a.high, b.low, b.high),
-            )
+        """(A + e)(B + f) = AB + b₀e + a₀f + (B - b₀)e + (A - a₀)f + ef. AB is cut at the degree."""
+        if a.degree == 0:
+            degree, terms, norms, cut = b.degree, b.terms * a.terms[0], b.norms * a.norms[0], np.zeros(1)
         else:
-            terms = multiply(cut(a.terms, self._order), cut(b.terms, self._order), self._order)
-            sides = (*a.bounds, *b.bounds)
-        corners = np.array([p * q for p in sides[:2] for q in sides[2:]])
-        return Model(terms, lower(corners).min(axis=0), upper(corners).max(axis=0))
+            a, b = (self.lowered(one, self._effort.degree) for one in (a, b))
+            degree = min(a.degree + b.degree, self._effort.degree)
+            terms, norms, cut = self._zeros(degree, a), None, _beyond(a.norms, b.norms, degree)
+            terms[: len(b.terms)] = b.terms * a.terms[0]
+            terms[1 : len(a.terms)] += a.terms[1:] * b.terms[0]
+            basis(self._n, degree).add_cross_terms(terms, a.terms, b.terms)
+        a_rest, b_rest = a.norms[1:].sum(axis=0), b.norms[1:].sum(axis=0)
+        pairs = 2**degree if a.degree else 1  # a monomial has at most this many divisors
+        rounding = (a.norms[0] + a_rest) * (b.norms[0] + b_rest) * (pairs * U)
+        local = cut + a.error * (b_rest + b.error) + b.error * a_rest + rounding
+        corners = np.array([one * two for one in (a.low, a.high) for two in (b.low, b.high)])
+        links = (a, partial(np.multiply, b.terms[0])), (b, partial(np.multiply, a.terms[0]))
+        carried = a.error * b.norms[0] + b.error * a.norms[0]
+        return self._made(terms, degree, local, carried, corners.min(axis=0), corners.max(axis=0), links, norms)
 
     def _affine(self, node: Affine, a: Model) -> Model:
-        if node not in self._matrices:
-            by_sign = np.vstack([np.maximum(node.weight.T, 0), np.minimum(node.weight.T, 0)])
-            weight, bias = arb_mat(node.weight.T.tolist()), balls(node.bias.astype(object))
-            self._matrices[node] = weight, arb_mat(by_sign.tolist()), bias
-        weight, signed, bias = self._matrices[node]
-        terms = dict(zip(a.terms, _times([c.tolist() for c in a.terms.values()], weight), strict=True))
-        low, high = _times([[*a.low, *a.high], [*a.high, *a.low]], signed)
-        return Model(add(terms, {(): bias}), lower(low + bias), upper(high + bias))
+        terms = _times(a.terms, node.weight.T)
+        terms[0] += node.bias
+        middle, radius = 0.5 * a.low + 0.5 * a.high, 0.5 * a.high - 0.5 * a.low
+        size = np.maximum(a.norms.sum(axis=0), np.abs(middle) + radius)
+        size, radius, carried = _times(np.array([size, radius, a.error]), np.abs(node.weight.T))
+        rounding = (size + np.abs(node.bias)) * ((a.error.shape[1] + 4) * U)
+        rounding += 0 * a.error.sum(axis=1, keepdims=True)  # a BLAS may skip a NaN whose weight is zero
+        middle, radius = middle @ node.weight.T + node.bias, (radius + rounding) * UP
+        links = ((a, partial(_times, matrix=node.weight)),)
+        model = self._made(terms, a.degree, rounding, carried, middle - radius, middle + radius, links)
+        if node in self._effort.outputs:
+            self.tighten(model)
+        return model
 
-    def _apply(self, name: str, a: Model) -> Model:
-        if not all(map(arb.is_finite, a.terms[()])):
-            raise UndefinedError
-        low, high = np.array([extent(name, *ends) for ends in zip(*a.bounds, strict=True)], dtype=object).T
-        flat = (low + high) / 2 + (high - low) / 2 * _EITHER_SIGN
-        if len(a.terms) == 1:
-            return Model({(): flat}, low, high)
-        order = self._first_order if max(map(len, a.terms)) == 1 and len(low) > 4 else self._order
-        offset = cut(a.terms, order)
-        centre, noise = _middle(offset[()]), _radius(offset.pop(()))
-        series = np.full((order + 1, len(low)), arb(0))
-        for i, ends in enumerate(zip(*a.bounds, strict=True)):
-            terms, error = expansion(name, centre[i], *ends, order)
-            if error < flat[i].rad() and all(map(arb.is_finite, terms)):
-                series[: len(terms), i] = [terms[0] + error * _EITHER_SIGN, *terms[1:]]
-            else:
-                series[0, i] = flat[i]
-        return Model(_compose(series, offset, noise, order), low, high)
+    def _apply(self, node: Apply, a: Model) -> Model:
+        """f(v) as a polynomial in s = (v - centre) / radius, or as an interval where that has the smaller error."""
+        name, a = node.function.name, self.lowered(a, self._effort.degree)
+        bottom, top = extent(name, a.low, a.high)
+        middle, half = 0.5 * bottom + 0.5 * top, (top - bottom) / 2 + (np.abs(bottom) + np.abs(top)) * U + 0 * a.error
+        if name == "step" or a.degree == 0:
+            return self._made(middle[None], 0, half, 0 * half, bottom, top, ((a, np.zeros_like),), np.abs(middle)[None])
+        centre, degree = a.terms[0], self._effort.degree_of(node, a.degree)
+        low, high = np.minimum(a.low, centre), np.maximum(a.high, centre)
+        radius = np.maximum(high - centre, centre - low) * UP + TINY
+        norms, noise = a.norms / radius, a.error / radius
+        if name in ("relu", "abs"):
+            series, error = hinge(name, centre, radius, low, high, self._effort.bends(norms, noise))
+        else:
+            series, error = approximation(name, centre, radius, self._effort.order(degree))
+        if len(series) > degree + 1:
+            series, distance = basis(1, len(series) - 1).lowered(series, degree)
+            error += distance
+        error += self._composition_error(np.abs(series), norms, noise, degree)
+        slope = series[1] / radius
+        flat = ~((error + np.abs(slope) * a.error < half) & (np.abs(series).sum(axis=0) < HUGE))
+        series[:, flat], slope[flat] = 0.0, 0.0
+        series[0, flat], error[flat] = middle[flat], half[flat]
+        degree = min(degree, a.degree * (len(series) - 1))
+        terms = self._composition(series, a.terms * np.where(flat, 0.0, 1 / radius), degree)
+        links = ((a, partial(np.multiply, slope)),)
+        return self._made(terms, degree, error, np.abs(slope) * a.error, bottom, top, links)
+
+    def _composition(self, series: Array, offset: Array, degree: int) -> Array:
+        """Σ series[k] Dᵏ up to the degree, where D is `offset` less its constant."""
+        space = basis(self._n, degree)
+        if len(offset) == self._n + 1:
+            return space.of_line(series, offset[1:])
+        terms, power = np.zeros((space.ends[-1], *series.shape[1:])), offset
+        terms[0], terms[1 : len(offset)] = series[0], offset[1:] * series[1]
+        for k in range(2, len(series)):
+            power, last = np.zeros_like(terms), power
+            space.add_cross_terms(power, last, offset, k - 1)
+            terms[space.ends[k - 1] :] += power[space.ends[k - 1] :] * series[k]
+        return terms
+
+    def _composition_error(self, sizes: Array, norms: Array, noise: Array, degree: int) -> Array:
+        """p(D + ε) = p(D) + p₁ε + (p'(ξ) - p₁)ε for some |ξ| ≤ |D| + |ε|. This bounds the last, and what p(D) loses."""
+        width = norms[1:].sum(axis=0)
+        reach, power, cut = width + noise, norms, np.zeros(1)
+        growth, error, size = reach, 0 * noise, sizes[1] * (1 + reach)
+        for k in range(2, len(sizes)):
+            if len(norms) > 2:  # the powers of a line lose nothing
+                cut = cut * width + _beyond(power, norms, degree)
+                power = np.array([_of_degree(power, norms, j) for j in range(degree + 1)])
+            error += sizes[k] * (cut + k * growth * noise)
+            growth = growth * reach
+            size += sizes[k] * (1 + growth)
+        roundings = degree * (4 + 2**degree * (len(norms) > 2)) + 4  # in any one term
+        return error + size * (roundings * U)
+
+    def _select(self, indices: np.ndarray, a: Model) -> Model:
+        def scattered(adjoint: Array) -> Array:
+            result = np.zeros((*adjoint.shape[:2], a.error.shape[1]))
+            np.add.at(result.T, indices, adjoint.T)
+            return result
+
+        terms, norms, error, low, high = (one.take(indices, -1) for one in (a.terms, a.norms, a.error, a.low, a.high))
+        self.models.append(Model(terms, norms, error, error * (UP - 1), low, high, ((a, scattered),)))
+        return self.models[-1]
+
+    def _concat(self, args: list[Model]) -> Model:
+        degree, ends = max(arg.degree for arg in args), np.cumsum([0, *(arg.error.shape[1] for arg in args)])
+        terms = np.zeros((basis(self._n, degree).ends[-1], self._boxes, ends[-1]))
+        norms, links = np.zeros((degree + 1, *terms.shape[1:])), []
+        for arg, start, end in zip(args, ends, ends[1:], strict=False):
+            terms[: len(arg.terms), :, start:end], norms[: len(arg.norms), :, start:end] = arg.terms, arg.norms
+            links.append((arg, partial(np.take, indices=np.arange(start, end), axis=-1)))
+        error, low, high = (np.hstack([getattr(arg, name) for arg in args]) for name in ("error", "low", "high"))
+        self.models.append(Model(terms, norms, error, error * (UP - 1), low, high, tuple(links)))
+        return self.models[-1]
+
+    def _zeros(self, degree: int, like: Model) -> Array:
+        return np.zeros((basis(self._n, degree).ends[-1], *like.error.shape))
 
 
-def _compose(series: Balls, offset: Terms, noise: Balls, order: int) -> Terms:
-    """Σ series[k] (offset + e)ᵏ for all |e| ≤ noise. |(offset + e)ᵏ - offsetᵏ| ≤ noise k (|offset| + noise)ᵏ⁻¹."""
-    reach = sum(map(np.abs, offset.values()), noise)
-    result: Terms = {(): series[0]}
-    power, steepness, growth = offset, noise * 0, noise
-    last = max((k for k in range(order + 1) if not all(map(arb.is_zero, series[k]))), default=0)
-    for k in range(1, last + 1):
-        power = multiply(power, offset, order) if k > 1 else power
-        result = add(result, {m: c * series[k] for m, c in power.items()})
-        steepness, growth = steepness + np.abs(series[k]) * growth * k, growth * reach
-    return add(result, {(): steepness * _EITHER_SIGN})
+def _times(values: Array, matrix: Array) -> Array:
+    return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)
 
 
-def _times(rows: list[list[Any]], matrix: arb_mat) -> Balls:
-    return np.array((arb_mat(rows) * matrix).entries(), dtype=object).reshape(len(rows), -1)
+def _of_degree(left: Array, right: Array, degree: int) -> Array:
+    """A bound on one degree of the product of two polynomials less their constants, from their norms."""
+    return sum((left[i] * right[degree - i] for i in range(1, len(left)) if 0 < degree - i < len(right)), 0 * left[0])
+
+
+def _beyond(left: Array, right: Array, degree: int) -> Array:
+    """The same, for all that is above the degree."""
+    return sum((left[i] * right[degree - i + 1 :].sum(axis=0) for i in range(1, len(left))), 0 * left[0])
