@@ -152,7 +152,7 @@ def test_a_refutation_replays_and_cannot_be_relabelled(riccati_file, tmp_path, r
     assert run_certify("check", riccati_file, "--system", "pendulum", "--c2", 0.05, "--certificate", proof)[0] == 1
     assert replay(proof)[:2] == (1, "refuted")
     edit(proof, lambda d: (d.update(verdict="verified"), d["conditions"]["boundary"].update(status="verified")))
-    assert replay(proof)[:2] == (3, "unknown")
+    assert replay(proof)[:2] == (1, "failed")
 
 
 def test_a_replay_that_runs_out_of_time_is_unknown(proof, replay):
