@@ -23,6 +23,10 @@ from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.files import write_whole
 
+_LEAST_READING_SECONDS = (
+    2.0  # however short the timeout, a model of ordinary size is read, so that its files are written
+)
+
 
 class Check:
     """Making it loads the models and refuses bad input, before any long work."""
@@ -31,7 +35,8 @@ class Check:
         _require_consistent(options)
         self._options = options
         try:
-            self.problem = controlled_loop(options, budget)
+            reading = Budget().at_most(max(budget.seconds_left, _LEAST_READING_SECONDS)) if budget else None
+            self.problem = controlled_loop(options, reading)
         except TimeoutError:
             self.problem = unread_problem(options)
             self._options = options = replace(options, value=self.problem.value, lyapunov=None, certificate=None)

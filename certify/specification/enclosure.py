@@ -17,7 +17,7 @@ from certify.specification.motion import (
 from certify.specification.plant import anything_within, plant
 from certify.specification.tube import Tube, curve, longest_age
 from solvers.claim import Claim, Inequality, Relation
-from solvers.graph import Array, Graph, Node, affine, apply, concat, constant, total
+from solvers.graph import Array, Graph, Node, affine, apply, concat, constant, total, variable
 
 _OPPOSITE: dict[Relation, Relation] = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 
@@ -94,18 +94,16 @@ def _smaller(values: Node, bounds: Node) -> Inequality:
 def disproof(condition: Condition, index: int, point: Array, tube: Tube) -> list[Claim]:
     """Claims which together show that a real trajectory breaks one claim of a sampled loop.
 
-    The first says that the trajectory of this scenario keeps to the tube. Each of the others says that one alternative
-    is false everywhere at the tube's end.
+    The first few say that the trajectory of this scenario keeps to the tube. Each of the others says that one
+    alternative is false everywhere at the tube's end.
     """
     loop, scenario = condition.loop, Scenario.at(condition.loop, point)
-    variables, weight = Variables({"time": time_block(0.0, scenario.age)}), constant(1.0)
-    centre, velocity = scenario.curve(loop, variables.input)
-    state = centre + anything_within(tube.radius(weight, variables.input, 0.0))
-    defect = plant(loop.system, state, scenario.control, scenario.parameters) - velocity
-    keeps = _smaller(defect, tube.widening(weight, variables.input, 0.0))
+    claims, weight, age = [], constant(1.0), variable(1)
+    for first, last, centre, velocity in scenario.pieces(loop, age):
+        state = centre + anything_within(tube.radius(weight, age, 0.0))
+        defect = plant(loop.system, state, scenario.control, scenario.parameters) - velocity
+        keeps = _smaller(defect, tube.widening(weight, age, 0.0))
+        claims.append(Claim("trajectory", age, (time_block(first, last).ranges,), (keeps,)))
     broken = type(condition)(replace(condition.setting, tube=tube, scenario=point)).claims[index]
     opposites = [replace(one, relation=_OPPOSITE[one.relation]) for one in broken.alternatives]
-    return [
-        Claim("trajectory", variables.input, (variables.ranges,), (keeps,)),
-        *(replace(broken, name=f"trajectory_{i}", alternatives=(one,)) for i, one in enumerate(opposites, 1)),
-    ]
+    return [*claims, *(replace(broken, alternatives=(one,)) for one in opposites)]

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,6 +19,7 @@ from solvers.graph import Array, Graph, Input, Node, affine, constant, select, v
 
 # Up to this many states, the place in the tube is a variable, which a proof can split. Beyond, it is a bounded error.
 _MOST_PLACE_AXES = 3
+_PIECES = 4
 _SCENARIO = ("parameters", "noise", "time")
 
 
@@ -161,8 +165,13 @@ class Scenario:
         assert control is not None
         return Scenario(sample, variables.get("parameters", fixed), control, float(point[-1]))
 
-    def curve(self, loop: ClosedLoop, age: Node) -> tuple[Node, Node]:
-        return curve(loop.system, self.sample, self.control, age, self.age, self.parameters)
+    def pieces(self, loop: ClosedLoop, age: Node) -> Iterator[tuple[float, float, Node, Node]]:
+        """One unbroken curve in several cubics: the first and last age of each, and its position and velocity."""
+        start = self.sample
+        for first, last in pairwise(np.linspace(0.0, self.age, _PIECES + 1).tolist()):
+            piece = partial(curve, loop.system, start, self.control, span=last - first, parameters=self.parameters)
+            yield first, last, *piece(age - first)
+            start = piece(constant(last) - first)[0]
 
 
 def scenario_motion(loop: ClosedLoop, tube: Tube | None, point: Array) -> Motion:
@@ -170,7 +179,7 @@ def scenario_motion(loop: ClosedLoop, tube: Tube | None, point: Array) -> Motion
     assert tube is not None
     scenario = Scenario.at(loop, point)
     variables, age = Variables({"place": share_block(loop.system.states)}), constant(scenario.age)
-    state = scenario.curve(loop, age)[0] + tube.radius(constant(1.0), age, 0.0) * variables.input
+    state = [*scenario.pieces(loop, age)][-1][2] + tube.radius(constant(1.0), age, 0.0) * variables.input
     return _motion(loop, variables, scenario.sample, state, scenario.control, scenario.parameters, age)
 
 

@@ -29,8 +29,10 @@ __all__ = [
 def load_system(source: str | os.PathLike[str] | Mapping[str, Any] | System) -> System:
     """The built-in system of that name, the one in that TOML file, or the one that a mapping describes.
 
-    A mapping has the keys and tables of a system file, with expressions as text. Arrays, tuples, paths and SymPy
-    expressions may stand in it, and its paths are relative to the current folder. `System.text` is the file it makes.
+    Args:
+        source: a name, a path, a `System`, or a mapping with the keys and tables of a system file and expressions as
+            text. Arrays, tuples, paths and SymPy expressions may stand in a mapping, and its paths are relative to the
+            current folder. `System.text` is the file that it makes.
     """
     if isinstance(source, System):
         return source

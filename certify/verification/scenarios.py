@@ -14,22 +14,33 @@ from solvers.graph import Array
 from solvers.search import counterexamples, landscape
 from solvers.taylor import Taylor
 
-_TRIED = 3
+_TRIED, _SHORTENINGS = 2, 10
 _SECONDS = 3.0  # for each claim of a disproof
 
 
 def search_scenarios(condition: Condition, index: int, budget: Budget, starts: Array | None = None) -> Ruling | None:
     """A refutation; or `unknown` where the claim seems false and that is not confirmed; or None if it seems true."""
-    start, claim = time.monotonic(), condition.claims[index]
+    start, claim, shorter = time.monotonic(), condition.claims[index], condition
     if budget.spent or not len(points := counterexamples(claim, 32, effort=2, starts=starts, budget=budget)):
         return None
     reason = "it seems to fail, but the flow over so long a hold could not be enclosed tightly enough to confirm that"
     ruling = Ruling(Answer("unknown", reason=reason, stuck=(Box(points[0], points[0]),)), "search")
-    for point in _deepened(claim, points)[:_TRIED]:
-        if (shown := _disprove(condition, index, point, budget)) is not None:
-            ruling = Ruling(Answer("refuted", point), "taylor", disproof=shown)
+    for _ in range(_SHORTENINGS):
+        for point in _deepened(claim, points)[:_TRIED]:
+            if (shown := _disprove(condition, index, point, budget)) is not None:
+                return Ruling(Answer("refuted", point), "taylor", seconds=time.monotonic() - start, disproof=shown)
+        # A shorter hold is easier to follow, and what fails within it fails within the longer one too.
+        shorter = _shortened(shorter)
+        claim = shorter.claims[index]
+        if budget.spent or not len(points := counterexamples(claim, 32, effort=2, budget=budget)):
             break
     return replace(ruling, seconds=time.monotonic() - start)
+
+
+def _shortened(condition: Condition) -> Condition:
+    system, deploy = condition.system, condition.system.deploy
+    system = replace(system, deploy=replace(deploy, period=0.6 * (deploy.period or 0), delay=0.6 * deploy.delay))
+    return type(condition)(replace(condition.setting, loop=replace(condition.loop, system=system)))
 
 
 def _disprove(condition: Condition, index: int, point: Array, budget: Budget) -> Disproof | None:

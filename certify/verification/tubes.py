@@ -24,6 +24,7 @@ _REFITS = 4
 _GROWTHS = (0.1, 0.4, 1.0, 2.0, 4.0, 8.0)  # per hold
 _AFFORDABLE = 0.02  # the share of the margin of `decrease` that a tube may take, since a wider one is proved faster
 _TOLERABLE = 0.3  # and the share that it may take before a costlier kind of tube is tried
+_HOPELESS = 2.0
 _WIDEST_DRIFT = 0.005  # of the speed
 
 
@@ -43,7 +44,7 @@ class TubeFitter:
         return len(self._missed) <= _REFITS
 
     def fit(self, setting: Setting) -> Tube | None:
-        """None if no tube seems to hold the flow."""
+        """None if no tube seems to hold the flow and leave `decrease` a chance."""
         with np.errstate(all="ignore"):
             states = region_samples(self._loop, setting.levels.c2, _SAMPLES)
             survey = _Survey(setting, np.vstack([states, np.repeat(self._missed, 64, axis=0)]), self._slack, self._room)
@@ -53,7 +54,7 @@ class TubeFitter:
                     fitted.append((survey.harm(tube), power, tube))
                     if fitted[-1][0] < _TOLERABLE * self._room:
                         break
-        return min(fitted)[2] if fitted else None
+        return min(fitted)[2] if fitted and min(fitted)[0] < _HOPELESS else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,14 +202,17 @@ class _Survey:
 def scenario_tube(loop: ClosedLoop, point: Array) -> Tube | None:
     """A narrow tube around the one trajectory of a scenario."""
     scenario, system = Scenario.at(loop, point), loop.system
-    ages = np.tile(np.linspace(0, scenario.age, 33), 16)[:, None]
-    centre, velocity, commands = Evaluator([*scenario.curve(loop, variable(1)), scenario.control])(ages)
+    pieces = [
+        (np.tile(np.linspace(*piece[:2], 9), 16)[:, None], piece[2:]) for piece in scenario.pieces(loop, variable(1))
+    ]
+    rows = [(ages, *Evaluator([*nodes, scenario.control])(ages)) for ages, nodes in pieces]
+    ages, centre, velocity, commands = map(np.vstack, zip(*rows, strict=True))
     parameters = np.tile(point[Variables.of(loop).slices.get("parameters", slice(0))], (len(ages), 1))
     holds = _Holds(system, centre, velocity, commands, parameters, ages, np.ones_like(ages))
     speed, widths, unused = np.abs(velocity).max(axis=0), loop.domain.high - loop.domain.low, 0 * system.input_at_rest
     with np.errstate(all="ignore"):
-        least = 2e-4 * (speed + 0.1 * widths * (speed / widths).max()) + 1e-300
-        for growth in np.array(_GROWTHS[1:]) / scenario.age:
+        least = (2e-4 if system.deploy.precision else 1e-5) * (speed + 0.1 * widths * (speed / widths).max()) + 1e-300
+        for growth in np.array([1, 2, 3, 4.5, 6.5, 9]) / scenario.age:
             no_gain = np.outer(unused, widths)
             tube = Tube(0 * widths, 0 * widths, growth, 0, widths, no_gain, unused, unused, no_gain.T)
             if (drift := holds.drift(tube, least, _SLACK)) is not None:

@@ -58,7 +58,7 @@ def test_a_good_manifest_passes_however_it_is_saved(gate, encoding):
         (GOOD + "contains = {}", 2, "bad input", "ranges by state"),
         (GOOD + "contians = { theta = [0, 1] }", 2, "bad input", "Did you mean 'contains'?"),
         (GOOD + "watch = ['*']", 2, "bad input", "watch"),
-        (GOOD + "eps = '0.1'", 2, "bad input", "`eps` is '0.1'"),
+        (GOOD + "eps = 'small'", 2, "bad input", "`eps` holds 'small'"),
         (GOOD + "require_asymptotic = 'no'", 2, "bad input", "true or false"),
         (GOOD.replace("v.onnx", "gone.onnx"), 2, "bad input", "gone.onnx"),
         (GOOD.replace("pendulum", "pendulm"), 2, "bad input", "Did you mean 'pendulum'?"),

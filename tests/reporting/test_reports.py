@@ -9,7 +9,7 @@ from html import unescape
 
 import numpy as np
 import pytest
-from matplotlib.patches import Circle, Rectangle
+from matplotlib.patches import Ellipse, Rectangle
 from small_plants import bowl, plant
 
 import certify
@@ -92,7 +92,7 @@ def test_a_refutation_shows_its_witness_and_where_v_rises():
     assert list(result.conditions["decrease"].witness) in [
         line.get_xydata()[0].tolist() for line in figure.axes[0].lines
     ]
-    assert [patch.radius for patch in figure.axes[0].patches if isinstance(patch, Circle)] == [pytest.approx(0.1)]
+    assert [patch.width / 2 for patch in figure.axes[0].patches if isinstance(patch, Ellipse)] == [pytest.approx(0.1)]
 
 
 def test_slices_pass_through_the_witness():

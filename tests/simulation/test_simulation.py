@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
+import certify
 from certify.simulation.trajectories import sample_starts, simulate, simulate_lqr
 from certify.systems import load_system, parse_function, parse_system
 from certify.systems.linear import decay_rate, hessian_at, linearise, lqr, lyapunov
@@ -93,3 +94,29 @@ def test_a_controller_that_jumps_slides_to_rest():
     runs = simulate(system, parse_function(["-x / (abs(x) + 1e-30)"], system), [[1.0]])
     assert runs.at_rest.all()
     assert runs.costs[0] == pytest.approx(4 / 3, rel=0.1)
+
+
+def scalar_loop(kind, **deploy):
+    described = {"states": ["x"], "inputs": ["u"], kind: {"x": "x + u"}, "domain": {"x": [-1, 1]}}
+    return load_system(described | ({"deploy": deploy} if deploy else {}))
+
+
+def test_a_discrete_plant_is_stepped():
+    runs = certify.simulate(None, scalar_loop("next"), law="-x/2", starts=[[1.0]], horizon=3)
+    assert runs.times.tolist() == [0, 1, 2, 3] and runs.states.ravel().tolist() == [1, 0.5, 0.25, 0.125]
+    assert runs.costs[0] == 1.25 * (1 + 0.25 + 0.0625)
+
+
+@pytest.mark.parametrize(
+    ("period", "delay", "settles"), [(0.45, 0, True), (0.55, 0, False), (0.1, 0.25, True), (0.1, 0.35, False)]
+)
+def test_sampling_and_delay_unsettle_a_loop(period, delay, settles):
+    runs = certify.simulate(None, scalar_loop("dynamics", period=period, delay=delay), law="-4*x", horizon=150)
+    assert runs.at_rest.all() == settles
+
+
+def test_float32_is_simulated():
+    runs = certify.simulate(
+        None, scalar_loop("dynamics", precision="float32"), law="-2*((x + 1e6) - 1e6)", starts=[[0.02]]
+    )
+    assert runs.inputs[0, 0, 0] == 0 and not runs.at_rest.any()

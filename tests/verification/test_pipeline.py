@@ -70,7 +70,7 @@ def test_a_chosen_c1_stays_in_the_lower_half(eps):
 
 @pytest.mark.parametrize("scale", [0.5, 1])  # the first guess, 1, is refuted; it can be neither proved nor refuted
 def test_a_level_is_lowered_past_a_dip_that_the_estimate_missed(monkeypatch, scale):
-    def only_from_starts(claim, starts, budget):
+    def only_from_starts(claim, budget, starts=None):
         return None if starts is None else weakest_point(claim, starts=starts, budget=budget)
 
     monkeypatch.setattr("certify.verification.levels.weakest_point", only_from_starts)

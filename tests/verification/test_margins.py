@@ -1,0 +1,65 @@
+import json
+import math
+
+import certify
+
+LEVELS = {"lyapunov": "x^2", "eps": 0.1, "c1": 0.0081, "c2": 0.9, "solver": "taylor", "jobs": 1}
+
+
+def lag(kind="dynamics", motion="a*x + u", law="-4*x", **tables):
+    described = {"states": ["x"], "inputs": ["u"], "parameters": {"a": 1.0, "unused": 3.0}, kind: {"x": motion}}
+    return certify.load_system(described | {"domain": {"x": [-1, 1]}, "policy": {"law": [law]}} | tables)
+
+
+def test_margins_are_true_and_tight():
+    found = certify.margins(None, lag(), vary=["gain", "noise", "a"], **LEVELS)
+    gain, noise, pole = found.margins["gain"], found.margins["noise"], found.parameters["a"]
+    assert 0.23 < gain.fails_below <= 0.25 < gain.low < 0.3 and gain.capped == ("high",)
+    assert 0.9 * 0.0675 < noise.high < 0.0675 <= noise.fails_above and noise.low == 0
+    assert 3.8 < pole.high < 4 <= pole.fails_above < 4.2 and pole.low == -99
+    assert "(or beyond)" in str(found)
+
+
+def test_the_period_and_the_delay():
+    found = certify.margins(None, lag(), vary="delay", **LEVELS)
+    period, delay = found.margins["period"], found.margins["delay"]
+    assert 0.8 * math.log(4 / 3) < period.high < math.log(5 / 3) <= period.fails_above
+    assert delay.period == period.high / 10 and 0.02 < delay.high < 0.35  # the loop is unstable beyond 0.35
+
+
+def test_the_gain_acts_before_the_limits():
+    system = lag(motion="a*x + u", limits={"u": [-1.2, 1.2]}, safe={"motor": "abs(u) <= 1.3"})
+    assert certify.margins(None, system, vary="gain", **LEVELS).margins["gain"].capped == ("high",)
+
+
+def test_a_discrete_plant_has_no_period(tmp_path, run_certify):
+    (tmp_path / "plant.toml").write_text(lag("next", law="-0.5*x").text)
+    files = ["--plot", tmp_path / "m.png", "--report", tmp_path / "m.html", "--json", "-"]
+    words = ["margins", "--system", tmp_path / "plant.toml", "--lyapunov", "x^2"]
+    code, out, _ = run_certify(*words, *files)
+    report = json.loads(out)
+    assert (code, list(report["margins"]), list(report["parameters"])) == (0, ["gain", "noise"], ["a"])
+    assert 3.8 < report["margins"]["gain"]["high"] < 4
+    assert (tmp_path / "m.png").stat().st_size and "<h2>Margins</h2>" in (tmp_path / "m.html").read_text("utf-8")
+    assert "[next] plant has none" in run_certify(*words, "--vary", "period")[2]
+    assert "Did you mean 'gain'" in run_certify(*words, "--vary", "gian")[2]
+
+
+def test_a_refuted_loop_has_no_margins():
+    found = certify.margins(None, lag(law="-0.5*x"), **LEVELS)
+    assert not found and found.verdict == "refuted" and found.margins == found.parameters == {}
+
+
+def test_what_was_proved_is_kept_when_the_search_is_stopped(monkeypatch):
+    from certify.verification import margins
+
+    real = margins._Search.parameter
+
+    def interrupted(search, name, budget):
+        budget.cancel.set()
+        return real(search, name, budget)
+
+    monkeypatch.setattr(margins._Search, "parameter", interrupted)
+    found = certify.margins(None, lag(), vary="gain,a", **LEVELS)
+    assert found.margins["gain"].low < 0.3 and (found.parameters["a"].low, found.parameters["a"].high) == (1, 1)
+    assert found.to_json()["cut_short"] and "Time ran out" in str(found)
