@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from certify.certificates.checker.checker import Subdivision
+from certify.specification.convergence import Funnel
 from certify.specification.levels import Levels
 from certify.specification.tube import Tube
 from certify.systems.system import System
@@ -44,6 +45,8 @@ class Certificate:
     inward: bool = False
     tube: Tube | None = None
     plant_files: tuple[tuple[Path, str], ...] = ()  # those of [models]
+    funnel: Funnel | None = None  # of its proof of convergence
+    require_asymptotic: bool = False
 
     @property
     def files(self) -> dict[Path, str]:

@@ -17,6 +17,7 @@ from certify.certificates.contents import (
     checksum,
 )
 from certify.specification.conditions import ALWAYS
+from certify.specification.convergence import Ellipsoid, Funnel
 from certify.specification.levels import Levels
 from certify.specification.problem import with_law
 from certify.specification.tube import Tube
@@ -31,6 +32,7 @@ _REMEDY = "Write it again with `certify check --certificate`."
 _KEYS = {
     *("format", "version", "certify", "checksum", "verdict", "levels", "boundary", "conditions", "tube"),
     *("value", "controller", "law", "system", "plant_folder", "plant_files", "deploy"),
+    *("require_asymptotic", "funnel"),
 }
 _STATUSES = ("verified", "refuted", "unknown")
 
@@ -56,7 +58,8 @@ def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
         name: {"claim": 0, "tube": None, "subdivisions": [_field(one, "subdivision", dict | None)]} | one
         for name, one in _field(document, "conditions", dict).items()
     }
-    added: dict[str, Any] = dict.fromkeys(("law", "plant_folder", "boundary", "tube"))
+    added: dict[str, Any] = dict.fromkeys(("law", "plant_folder", "boundary", "tube", "funnel"))
+    added["require_asymptotic"] = False
     added |= {"plant_files": [], "deploy": {"period": None, "delay": 0.0, "precision": None}}
     levels = {"half_axes": None} | _field(document, "levels", dict)
     return added | document | {"conditions": conditions, "levels": levels}
@@ -81,6 +84,8 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
         inward=boundary == "inward",
         tube=_tube(document, system),
         plant_files=_files(document, "plant_files", folder),
+        funnel=_funnel(_field(document, "funnel", dict | None), len(system.states)),
+        require_asymptotic=_field(document, "require_asymptotic", bool),
     )
 
 
@@ -114,7 +119,7 @@ def _document(path: Path) -> dict[str, Any]:
 def _field(table: Any, key: str, kind: Any) -> Any:
     if not isinstance(table, dict) or key not in table:
         raise _DamagedError(f"`{key}` is missing")
-    if not isinstance(table[key], kind) or isinstance(table[key], bool):
+    if not isinstance(table[key], kind) or (isinstance(table[key], bool) and kind is not bool):
         raise _DamagedError(f"`{key}` holds the wrong kind of value")
     return table[key]
 
@@ -170,6 +175,19 @@ def _tube(owner: dict[str, Any], system: System) -> Tube | None:
         return Tube(growth=float(_numbers(table, "growth", ())), power=_field(table, "power", int), **arrays)
     except ValueError as error:
         raise _DamagedError(str(error)) from None
+
+
+def _funnel(table: dict[str, Any] | None, n: int) -> Funnel | None:
+    if table is None:
+        return None
+    level, rate, radius = (float(_numbers(table, key, ())) for key in ("level", "rate", "radius"))
+    shapes = [
+        (_numbers(one, "centre", (n,)), _numbers(one, "metric", (n, n))) for one in _field(table, "ellipsoids", list)
+    ]
+    try:
+        return Funnel(level, tuple(Ellipsoid(*shape) for shape in shapes), rate, radius)
+    except ValueError as error:
+        raise _DamagedError(f"`funnel` is not usable ({error})") from None
 
 
 def _condition(table: dict[str, Any], system: System) -> StoredCondition:

@@ -1,6 +1,7 @@
 """Replays a certificate: loads its models, states the claims afresh, and hands each to the second checker."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
@@ -10,12 +11,13 @@ from certify.certificates.checker.functions import UnknownRuleError
 from certify.certificates.contents import Certificate, StoredCondition, file_hash
 from certify.specification.base import Condition, Setting
 from certify.specification.conditions import specify
+from certify.specification.convergence import Convergence
 from certify.specification.enclosure import disproof
 from certify.specification.problem import Problem, load_problem, written_value
-from certify.verification.rulings import Watcher
-from solvers.claim import Budget, Claim
+from solvers.claim import Budget, Claim, Progress
 
 Status = Literal["verified", "refuted", "unknown", "failed"]
+Watcher = Callable[[str, Progress], None]  # told the claim's name and how far its replay is
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,15 @@ def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = Non
         return Replay("failed", str(error))
     if not levels.c1 < levels.c2:
         return Replay("failed", "c1 is not below c2")
-    conditions, findings = sorted(specify(setting), key=lambda one: one.effort), {}
+    conditions, findings = sorted(specify(setting), key=lambda one: one.effort), dict[str, Finding]()
+    if certificate.funnel is not None or certificate.require_asymptotic:
+        conditions.append(Convergence(setting, certificate.funnel))
     if differing := stored.keys() ^ {one.name for one in conditions}:
         return Replay("failed", f"its conditions are not those that its problem calls for: {', '.join(differing)}")
     for condition in [one for one in conditions if stored[one.name].status == "refuted"] or conditions:
+        if isinstance(condition, Convergence) and any(one.status == "unknown" for one in findings.values()):
+            findings[condition.name] = Finding("unknown", "it rests on the other conditions")
+            break
         findings[condition.name] = _finding(condition, stored[condition.name], budget, watch)
         if findings[condition.name].status == "failed":
             break

@@ -13,8 +13,10 @@ from adapters import Model
 from certify import __version__
 from certify.certificates.checker.checker import LEAF
 from certify.certificates.contents import FORMAT, VERSION, checksum, file_hash
+from certify.specification.convergence import Funnel
 from certify.specification.problem import Problem
 from certify.support.textfile import json_ready
+from certify.verification.convergence import ConvergenceProof
 from certify.verification.options import Options
 from certify.verification.outcome import Finding, Verification
 from certify.verification.subject import written_law
@@ -38,12 +40,16 @@ class CertificateWriter:
             "plant_folder": self._relative(system.folder or Path.cwd()) if plant_files else None,
             "plant_files": self._files(plant_files),
             "boundary": options.boundary,
+            "require_asymptotic": bool(options.require_asymptotic),
             "deploy": {"period": deploy.period, "delay": deploy.delay, "precision": deploy.precision},
         }
 
     def write(self, result: Verification) -> list[str]:
         """Returns warnings about what the certificate lacks."""
         tube = result.findings["decrease"].condition.setting.tube
+        conditions = {name: _condition(finding) for name, finding in result.findings.items()}
+        if result.convergence or result.options.require_asymptotic:
+            conditions["asymptotic"] = _convergence(result.convergence)
         document = json_ready(
             {
                 "format": FORMAT,
@@ -54,7 +60,8 @@ class CertificateWriter:
                 "levels": asdict(result.levels) | {"mu": result.options.mu},
                 **self._subject,
                 "tube": tube and asdict(tube),
-                "conditions": {name: _condition(finding) for name, finding in result.findings.items()},
+                "funnel": result.convergence and _funnel(result.convergence.funnel),
+                "conditions": conditions,
             }
         )
         write_whole(self._path, json.dumps(document | {"checksum": checksum(document)}, indent=1) + "\n")
@@ -97,6 +104,22 @@ def _condition(finding: Finding) -> dict[str, Any]:
             cover and _subdivision(cover) for cover in (ruling.disproof.covers if ruling.disproof else covers)
         ],
     }
+
+
+def _convergence(proof: ConvergenceProof | None) -> dict[str, Any]:
+    return {
+        "status": "verified" if proof else "unknown",
+        "solver": "taylor",
+        "witness": None,
+        "claim": 0,
+        "tube": None,
+        "subdivisions": [cover and _subdivision(cover) for cover in (proof.covers if proof else ())],
+    }
+
+
+def _funnel(funnel: Funnel) -> dict[str, Any]:
+    ellipsoids = [{"centre": one.centre, "metric": one.metric} for one in funnel.ellipsoids]
+    return {"level": funnel.level, "ellipsoids": ellipsoids, "rate": funnel.rate, "radius": funnel.radius}
 
 
 def _subdivision(cover: Cover) -> dict[str, Any]:

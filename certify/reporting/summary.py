@@ -112,8 +112,9 @@ def _inside_the_ball(result: Verification) -> str:
     point = np.where(np.abs(point - system.state_at_rest) <= outcome.radius, system.state_at_rest, point)
     distance = np.linalg.norm(point - system.state_at_rest)
     where = f"{system.describe(point)}, which is {distance:.2g} from the equilibrium"
+    rate = f"{outcome.rate:g}" + " for each step" * system.discrete
     return (
-        f" A further proof shows that it converges exponentially, at a rate of at least {outcome.rate:g}, to the one "
+        f" A further proof shows that it converges exponentially, at a rate of at least {rate}, to the one "
         f"resting point there: {where if distance else f'the equilibrium, to within {precision:.0e}'}."
     )
 

@@ -9,7 +9,7 @@ from certify.simulation.settling import Settling, follow
 from certify.specification.loop import ClosedLoop
 from certify.systems.linear import decay_rate, linearise
 from certify.systems.system import System
-from solvers.claim import Budget
+from solvers.claim import Box, Budget
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
 
@@ -32,17 +32,27 @@ def locate_rest(loop: ClosedLoop, eps: float, budget: Budget) -> RestingPoint:
     starts = [loop.equilibrium] if settling.end is None else [loop.equilibrium, settling.end]
     points = [point for start in starts if (point := _newton(flow, start, half)) is not None]
     for point in points:
-        if loop.domain.contains(point) and _attracts(flow, point, half):
+        if loop.domain.contains(point) and _attracts(loop, flow, point, half):
             return RestingPoint(point, True, settling)
     return (
-        RestingPoint(points[0], _attracts(flow, points[0], half), settling)
+        RestingPoint(points[0], _attracts(loop, flow, points[0], half), settling)
         if points
         else RestingPoint(None, False, settling)
     )
 
 
-def _attracts(flow: Evaluator, point: Array, half: Array) -> bool:
-    return decay_rate(secant_jacobian(flow, point, 1e-5 * half)) > 0
+def resting_point(loop: ClosedLoop, near: Box, budget: Budget) -> Array | None:
+    """Like `locate_rest`, but it simulates only if Newton's method from x* finds no stable point in this box."""
+    flow, half = Evaluator([loop.flow]), (loop.domain.high - loop.domain.low) / 2
+    point = _newton(flow, loop.equilibrium, half)
+    if point is not None and near.contains(point) and _attracts(loop, flow, point, half):
+        return point
+    return locate_rest(loop, float((near.high - near.low).max()) / 2, budget).point
+
+
+def _attracts(loop: ClosedLoop, flow: Evaluator, point: Array, half: Array) -> bool:
+    discrete = loop.system.discrete  # then the flow is the change over one step
+    return decay_rate(secant_jacobian(flow, point, 1e-5 * half) + discrete * np.eye(len(point)), discrete) > 0
 
 
 def _newton(flow: Evaluator, point: Array, half: Array) -> Array | None:
@@ -53,7 +63,10 @@ def _newton(flow: Evaluator, point: Array, half: Array) -> Array | None:
         if np.abs(speed).max() <= 1e-12 * np.abs(matrix).max():
             return point
         trials = point - np.outer(0.5 ** np.arange(12), half * np.linalg.lstsq(matrix, speed)[0])
-        point = trials[np.nan_to_num(np.linalg.norm(flow(trials)[0], axis=1), nan=np.inf).argmin()]
+        speeds = np.nan_to_num(np.linalg.norm(flow(trials)[0], axis=1), nan=np.inf)
+        if speeds.min() > np.linalg.norm(speed) / 2 and np.abs((trials[0] - point) / half).max() < 1e-8:
+            return point  # a network's rounding errors allow no better
+        point = trials[speeds.argmin()]
     return None
 
 

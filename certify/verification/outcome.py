@@ -10,7 +10,7 @@ from certify.specification.base import Condition
 from certify.specification.levels import Levels
 from certify.specification.problem import Problem
 from certify.specification.tube import Tube
-from certify.verification.convergence import Asymptotic
+from certify.verification.convergence import Asymptotic, ConvergenceProof
 from certify.verification.options import Options
 from solvers.chain import Attempt
 from solvers.claim import Answer, Box, Cover, Status
@@ -117,6 +117,7 @@ class Verification:
     asymptotic: Asymptotic | None = None  # tried once the conditions are proved
     notes: Notes = field(default_factory=Notes)
     remarks: tuple[str, ...] = ()  # warnings from the solvers
+    convergence: ConvergenceProof | None = None  # behind a verified `asymptotic`
 
     @property
     def warnings(self) -> tuple[str, ...]:

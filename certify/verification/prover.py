@@ -19,7 +19,7 @@ from solvers.errors import InputError
 from solvers.taylor import Taylor
 from solvers.taylor.bounder import one_blas_thread
 
-_BRIEFLY = 0.6  # processor seconds for each step of a convergence proof that nobody asked for
+_BRIEFLY = 1.5  # processor seconds for a convergence proof that nobody asked for
 
 
 def make_chain(problem: Problem, options: Options) -> Chain:
@@ -65,12 +65,9 @@ def complete(verification: Verification, budget: Budget) -> Verification:
     if not verification.conditions_hold:
         return verification
     if imperfections := problem.imperfections:
-        outcome = Asymptotic(
-            "unknown", reason=f"it is proved only for the ideal loop, and this one has {', '.join(imperfections)}"
-        )
-    elif problem.system.discrete:
-        outcome = Asymptotic("unknown", reason="it is proved only in continuous time")
-    else:
-        patience = math.inf if options.require_asymptotic else _BRIEFLY
-        outcome = prove_convergence(problem.loop, verification.levels, budget, patience)
-    return replace(verification, asymptotic=outcome, seconds=verification.seconds + outcome.seconds)
+        reason = f"it is proved only for the ideal loop, and this one has {', '.join(imperfections)}"
+        return replace(verification, asymptotic=Asymptotic("unknown", reason=reason))
+    setting = verification.findings["decrease"].condition.setting
+    patience = math.inf if options.require_asymptotic else _BRIEFLY
+    outcome, proof = prove_convergence(setting, budget, patience, keep_covers=options.certificate is not None)
+    return replace(verification, asymptotic=outcome, convergence=proof, seconds=verification.seconds + outcome.seconds)

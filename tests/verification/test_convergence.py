@@ -6,13 +6,15 @@ from small_plants import LIMIT_CYCLE, bowl, function, plant, plant_text
 
 import adapters
 import certify
+from certify.specification.base import Setting
+from certify.specification.convergence import Convergence, Ellipsoid, Funnel
+from certify.specification.levels import Levels
 from certify.specification.loop import close_loop
 from certify.systems import builtin_text, parse_system
-from certify.verification.convergence.contraction import Contraction, least_eigenvalue
-from certify.verification.convergence.outcome import NotProvedError
-from certify.verification.convergence.proposal import Ellipsoid, Proposer
+from certify.verification.convergence.proposal import Proposer
 from solvers.claim import Budget
 from solvers.graph import Graph, apply, variable
+from solvers.taylor import Taylor
 
 # Each passes the four conditions with V = |x|², and misbehaves inside the ball of radius 0.1.
 TWO_RESTING_POINTS = {"x": "x*(0.0004 - x^2)", "y": "-y"}
@@ -53,10 +55,9 @@ def test_no_proof_where_there_is_no_exponential_convergence(dynamics):
 @pytest.mark.parametrize("dynamics", [STABLE_INSIDE_A_CYCLE, STABLE_BESIDE_ANOTHER])
 @pytest.mark.parametrize(("radius", "level"), [(0.11, None), (0.005, None), (0.005, 1e-5)])
 def test_a_wrong_proposal_is_caught_by_the_proof(dynamics, radius, level, monkeypatch):
-    """Too large to contract, too small to hold the inner set, and at a level that V does not fall to."""
-    monkeypatch.setattr(
-        Proposer, "ellipsoid", lambda _, c1: Ellipsoid(np.zeros(2), np.eye(2) / radius, level or c1, 1e-4)
-    )
+    """Too large to contract, too small for trajectories to enter, and at a level that V does not fall to."""
+    monkeypatch.setattr(Proposer, "next_ellipsoid", lambda _: (Ellipsoid(np.zeros(2), np.eye(2) / radius), 1e-4))
+    monkeypatch.setattr(Proposer, "lower_level", lambda _: level)
     system = plant(**dynamics)
     result = certify.check(bowl(system), system)
     assert (result.verdict, result.asymptotic.status) == ("verified", "unknown")
@@ -82,25 +83,71 @@ def test_it_goes_below_c1_where_the_flow_does_not_contract_on_the_inner_set():
     assert certify.check(function("x^2", system), system, eps=0.6, require_asymptotic=True)
 
 
+def stepped(**successors):
+    return parse_system(plant_text(**successors).replace("[dynamics]", "[next]"), "plant")
+
+
+def statuses(system, centre, metric, rate, radius=1e-6, level=0.01):
+    """Of the claims of a funnel with one ellipsoid, for V = |x|² and c1 = 0.01."""
+    setting = Setting(close_loop(system, bowl(system), None), Levels(0.01, 0.9, 0.11, None))
+    funnel = Funnel(level, (Ellipsoid(np.array(centre), np.array(metric)),), rate, radius)
+    return [Taylor().decide(claim, Budget()).status for claim in Convergence(setting, funnel).claims]
+
+
+@pytest.mark.parametrize(("system", "rate"), [(plant(x="0.02 - 2*x"), 2.0), (stepped(x="0.015 - 0.5*x"), np.log(2))])
+def test_the_claims_are_sharp_in_the_rate_and_the_radius(system, rate):
+    """Both rest at 0.01."""
+    assert statuses(system, [0.01], [[5.0]], rate * 0.999) == ["verified"] * 3
+    assert statuses(system, [0.01], [[5.0]], rate * 1.001) == ["verified", "refuted", "verified"]
+    assert statuses(system, [0.0], [[5.0]], rate * 0.999, radius=0.0099) == ["verified", "verified", "refuted"]
+    assert statuses(system, [0.0], [[5.0]], rate * 0.999, radius=0.031) == ["verified"] * 3
+    assert statuses(system, [0.01], [[5.0]], rate / 2, level=0.9e-4)[0] == "refuted"
+
+
 def test_contraction_without_a_resting_point_is_not_enough():
-    system = plant(x="0.5 - x")
-    contraction = Contraction(close_loop(system, bowl(system), None), Ellipsoid(np.zeros(1), np.eye(1) * 10, 0.01, 1))
-    rate = contraction.rate(Budget())
-    assert 0.99 < rate <= 1
-    with pytest.raises(NotProvedError, match="no resting point"):
-        contraction.radius(rate)
+    assert statuses(plant(x="0.05 - x"), [0.0], [[100.0]], 0.9, radius=1.0) == ["refuted", "verified", "verified"]
 
 
-def test_the_eigenvalue_bound_holds_across_an_interval_matrix():
-    random = np.random.default_rng(0)
-    middle, radius = random.normal(size=(200, 4, 4)), 10 ** random.uniform(-9, 0, (200, 1, 1)) * np.ones((4, 4))
-    middle = middle + middle.transpose(0, 2, 1) + np.eye(4) * 10 ** random.uniform(-1, 2, (200, 4, 1))
-    bound = least_eigenvalue(middle - radius, middle + radius)
-    assert (bound > np.linalg.eigvalsh(middle)[:, 0] - 1000 * radius[:, 0, 0] - 1e-9).all()
-    for _ in range(20):
-        signs = random.choice([-1, 1], 4)
-        assert (bound <= np.linalg.eigvalsh(middle - radius * np.outer(signs, signs))[:, 0]).all()
-    assert least_eigenvalue(np.full((1, 2, 2), np.nan), np.ones((1, 2, 2))) == -np.inf
+@pytest.mark.parametrize("discrete", [False, True])
+def test_contraction_is_that_of_the_whole_matrix(discrete):
+    random, names = np.random.default_rng(0), "abc"
+    metric = random.normal(size=(3, 3)) + 3 * np.eye(3)
+    turned = random.normal(size=(3, 3)) / 5 - np.eye(3) * (not discrete)
+    rate = -np.log(np.linalg.norm(turned, 2)) if discrete else -np.linalg.eigvalsh(turned + turned.T)[-1] / 2
+    rows = (np.linalg.inv(metric) @ turned @ metric).tolist()
+    sums = [" + ".join(f"({entry})*{name}" for entry, name in zip(row, names, strict=True)) for row in rows]
+    system = (stepped if discrete else plant)(**dict(zip(names, sums, strict=True)))
+    assert statuses(system, np.zeros(3), metric, rate * 0.99)[1] == "verified"
+    assert statuses(system, np.zeros(3), metric, rate * 1.01)[1] == "refuted"
+
+
+def test_a_funnel_proves_nothing_of_a_loop_with_noise():
+    text = 'inputs = ["u"]\n' + plant_text(x="-x + u") + '\n[policy]\nlaw = ["-x"]\n'
+    assert statuses(parse_system(text, "plant"), [0.0], [[5.0]], 1.0) == ["verified"] * 3
+    for deployed in ("noise = { x = 0.001 }", "period = 0.01", 'precision = "float32"'):
+        system = parse_system(f"{text}[deploy]\n{deployed}\n", "plant")
+        assert statuses(system, [0.0], [[5.0]], 1.0) == ["refuted"]
+
+
+def test_a_stiff_loop_whose_fast_mode_saturates():
+    system = plant(x="-x + y", y="-0.5*x - y - 3*tanh(100*y)")
+    outcome = certify.check(bowl(system), system, eps=0.5, require_asymptotic=True).asymptotic
+    assert outcome.status == "verified" and 0.2 < outcome.rate < 1.002
+
+
+def test_discrete_time():
+    system = stepped(x="0.8*x + 0.1*sin(y) + 0.001", y="0.5*y - 0.1*abs(x)")
+    result = certify.check(bowl(system), system, require_asymptotic=True)
+    assert result.verdict == "verified" and 0.05 < result.asymptotic.rate < 0.3
+    assert result.asymptotic.equilibrium == pytest.approx((1 / 220, -1 / 1100), rel=1e-5)
+    assert "each step" in " ".join(str(result).split())
+
+
+def test_a_cycle_of_two_steps_gets_no_proof():
+    """Zero attracts its neighbours, but so does the cycle between 0.05 and -0.05."""
+    system = stepped(x="-0.5*x - 0.6*x*exp(-((abs(x) - 0.045)/0.012)^2)")
+    result = certify.check(bowl(system), system)
+    assert (result.verdict, result.asymptotic.status) == ("verified", "unknown")
 
 
 def test_the_flag_makes_it_part_of_the_exit_code(run_certify, tmp_path):

@@ -3,10 +3,16 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from certify.specification.convergence import Funnel
+from solvers.claim import Cover
+
 
 @dataclass(frozen=True)
 class Asymptotic:
-    """When verified, every trajectory in the region has ‖x(t) - resting point‖ ≤ C exp(-rate t) for some C."""
+    """When verified, every trajectory in the region has ‖x(t) - resting point‖ ≤ C exp(-rate t) for some C.
+
+    In discrete time, t counts steps.
+    """
 
     status: Literal["verified", "unknown"]
     equilibrium: tuple[float, ...] | None = None
@@ -14,6 +20,14 @@ class Asymptotic:
     rate: float | None = None
     reason: str = ""  # when unknown: why
     seconds: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class ConvergenceProof:
+    """What a certificate needs to replay it."""
+
+    funnel: Funnel
+    covers: tuple[Cover | None, ...]  # one for each claim, if they were kept
 
 
 class NotProvedError(Exception):

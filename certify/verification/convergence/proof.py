@@ -1,4 +1,4 @@
-"""From the conditions to convergence: trajectories reach an ellipsoid, and the flow contracts on it."""
+"""Builds a funnel one set at a time. The proposer suggests each set, and the engine proves the claim that it needs."""
 
 import math
 import time
@@ -7,40 +7,36 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from certify.specification.base import Setting
-from certify.specification.decrease import Decrease
-from certify.specification.levels import Levels
-from certify.specification.loop import ClosedLoop
-from certify.verification.convergence.contraction import Contraction
-from certify.verification.convergence.outcome import Asymptotic, NotProvedError
-from certify.verification.convergence.proposal import Ellipsoid, Proposer
-from solvers.claim import Box, Budget, Claim, Inequality
-from solvers.graph import affine, apply, total
+from certify.specification.convergence import Convergence, Ellipsoid, Funnel, distance
+from certify.verification.convergence.outcome import Asymptotic, ConvergenceProof, NotProvedError
+from certify.verification.convergence.proposal import Proposer
+from solvers.claim import Answer, Budget, Claim, Cover
 from solvers.taylor import Taylor
+from solvers.taylor.bounder import one_blas_thread
+from solvers.witness import enclose
 
-_ATTEMPTS = 4
+_PROPOSALS = 40
+_SHRINKINGS = 4  # of an ellipsoid on which contraction was not proved
+_CONTRACTION_SECONDS = 0.6  # of processor time, at first. On a smaller ellipsoid the proof is usually much shorter.
 
 
-def prove_convergence(loop: ClosedLoop, levels: Levels, budget: Budget, patience: float = math.inf) -> Asymptotic:
-    """Takes it that the conditions are proved at these levels. Each step may use `patience` processor seconds."""
-    start = time.monotonic()
+def prove_convergence(
+    setting: Setting, budget: Budget, patience: float = math.inf, keep_covers: bool = False
+) -> tuple[Asymptotic, ConvergenceProof | None]:
+    """Takes it that the conditions are proved in this setting. It may use `patience` processor seconds."""
+    start, proof = time.monotonic(), None
     try:
-        if budget.spent:
-            raise NotProvedError("time ran out")
-        with np.errstate(all="ignore"):
-            outcome = _Prover(_within_ball(loop, levels.eps), levels.c1, budget, patience).prove()
+        with np.errstate(all="ignore"), one_blas_thread():
+            proof = _Prover(Convergence(setting), _rationed(budget, patience), keep_covers).prove()
+        funnel = proof.funnel
+        outcome = Asymptotic("verified", tuple(funnel.ellipsoids[-1].centre.tolist()), funnel.radius, funnel.rate)
     except NotProvedError as error:
         outcome = Asymptotic("unknown", reason="interrupted" if budget.cancel.is_set() else str(error))
     except MemoryError:
         outcome = Asymptotic("unknown", reason="memory ran out")
     except np.linalg.LinAlgError:
         outcome = Asymptotic("unknown", reason="the closed loop's linearisation is too close to singular")
-    return replace(outcome, seconds=time.monotonic() - start)
-
-
-def _within_ball(loop: ClosedLoop, eps: float) -> ClosedLoop:
-    """By `inner`, {V ≤ c1} lies in the ball, so only a box around that need be looked at."""
-    low, high = np.nextafter(loop.equilibrium - eps, -np.inf), np.nextafter(loop.equilibrium + eps, np.inf)
-    return replace(loop, domain=Box(np.maximum(low, loop.domain.low), np.minimum(high, loop.domain.high)))
+    return replace(outcome, seconds=time.monotonic() - start), proof
 
 
 @dataclass(frozen=True)
@@ -54,60 +50,93 @@ class _Ration(Budget):
         return max(0.0, min(super().seconds_left, self.processor_deadline - time.process_time()))
 
 
+def _rationed(budget: Budget, seconds: float) -> _Ration:
+    deadline = min(time.process_time() + seconds, getattr(budget, "processor_deadline", math.inf))
+    return _Ration(budget.deadline, budget.jobs, budget.cancel, budget.progress, deadline)
+
+
 class _Prover:
-    def __init__(self, loop: ClosedLoop, c1: float, budget: Budget, patience: float) -> None:
-        self._loop, self._c1, self._budget, self._patience = loop, c1, budget, patience
-        self._proposer = Proposer(loop)
+    def __init__(self, condition: Convergence, budget: Budget, keep_covers: bool) -> None:
+        self._condition, self._budget, self._engine = condition, budget, Taylor(keep_covers)
+        if not condition.applies:
+            raise NotProvedError("it is proved only for the ideal loop")
+        self._require_time()
+        self._proposer = Proposer(condition.loop, condition.inner_box, condition.levels.c1, budget)
+        self._covers: list[Cover | None] = []  # of the claims so far, in the order in which the condition lists them
 
-    def prove(self) -> Asymptotic:
-        ceiling, bottom = self._c1, self._proposer.bottom
-        retries = _ATTEMPTS if self._patience == math.inf else 1
-        while True:
-            ellipsoid = self._enclosing_ellipsoid(ceiling)
-            self._require_descent(ellipsoid.level)
-            contraction = Contraction(self._loop, ellipsoid)
-            try:
-                rate = contraction.rate(ration := self._ration())
-            except NotProvedError:
-                if not retries or ration.spent:
-                    raise
-                retries, ceiling = retries - 1, bottom + (ellipsoid.level - bottom) / 16
-            else:
-                centre = tuple(ellipsoid.centre.tolist())
-                return Asymptotic("verified", centre, contraction.radius(rate), _rounded_down(rate))
+    def prove(self) -> ConvergenceProof:
+        """Ellipsoids are tried from {V ≤ c1} first, and then from as low a level as V falls to."""
+        try:
+            return self._from_level()
+        except NotProvedError:
+            self._require_time()
+            if not self._descend():
+                raise
+        return self._from_level()
 
-    def _ration(self) -> Budget:
-        budget = self._budget
-        return _Ration(budget.deadline, budget.jobs, budget.cancel, None, time.process_time() + self._patience)
+    def _descend(self) -> bool:
+        proposer = self._proposer
+        proposer.restart(self._condition.levels.c1)
+        for _ in range(_SHRINKINGS):
+            if (level := proposer.lower_level()) is None:
+                break
+            self._covers = []
+            if self._proves(self._condition.descends(level)):
+                proposer.restart(level)
+                return True
+        return False
 
-    def _enclosing_ellipsoid(self, ceiling: float) -> Ellipsoid:
-        for _ in range(_ATTEMPTS):
-            ellipsoid = self._proposer.ellipsoid(ceiling)
-            answer = Taylor().decide(_encloses(self._loop, ellipsoid), self._ration())
-            if answer.status == "verified":
-                return ellipsoid
-            if answer.witness is None:
-                raise NotProvedError(answer.reason)
-            self._proposer.strays = np.vstack([self._proposer.strays, answer.witness])
-        raise NotProvedError("no ellipsoid was found that holds the inner set")
+    def _from_level(self) -> ConvergenceProof:
+        condition, proposer, shrinkings = self._condition, self._proposer, 0
+        for _ in range(_PROPOSALS):
+            ellipsoid, rate = proposer.next_ellipsoid()
+            if not self._proves(condition.enters(proposer.level, proposer.chain, ellipsoid), proposer.frame):
+                continue
+            proposer.extend(ellipsoid)
+            if rate is None:
+                continue
+            rate, ration = _rounded_down(rate), _rationed(self._budget, _CONTRACTION_SECONDS * 4**shrinkings)
+            if self._decide(condition.contracts(ellipsoid, rate), ration).status == "verified":
+                return self._finished(ellipsoid, rate)
+            if (shrinkings := shrinkings + 1) > _SHRINKINGS:
+                raise NotProvedError("the loop was not shown to contract near its resting point")
+            proposer.ask_for_less(ellipsoid, slower=not ration.spent)
+        raise NotProvedError("no chain of ellipsoids was found that leads to the resting point")
 
-    def _require_descent(self, level: float) -> None:
-        """Trajectories are known to reach c1. To reach a lower level, V must fall all the way to it."""
-        if level < self._c1:
-            (claim,) = Decrease(Setting(self._loop, Levels(level, self._c1, math.inf, None))).claims
-            answer = Taylor().decide(claim, self._ration())
-            if answer.status != "verified":
-                raise NotProvedError(answer.reason or "inside the ball, neither V nor the flow's contraction shows it")
+    def _finished(self, last: Ellipsoid, rate: float) -> ConvergenceProof:
+        loop, proposer = self._condition.loop, self._proposer
+        ((_, high),) = enclose([distance(loop, last, rate)], loop.x, last.centre, last.centre)
+        radius = 2 * float(high.max())
+        if not 0 < radius < math.inf or not self._proves(self._condition.rests(last, rate, radius)):
+            raise NotProvedError("the resting point could not be located")
+        return ConvergenceProof(Funnel(proposer.level, proposer.chain, rate, radius), tuple(self._covers))
 
+    def _proves(self, claim: Claim, frame: Ellipsoid | None = None) -> bool:
+        """Tells the proposer where a claim fails. `frame` is the ellipsoid in whose coordinates it is stated."""
+        answer = self._decide(claim, self._budget)
+        if answer.status == "verified":
+            return True
+        stuck = [box.low / 2 + box.high / 2 for box in answer.stuck] if answer.witness is None else [answer.witness]
+        if not stuck:
+            raise NotProvedError(answer.reason)
+        self._proposer.learn(np.array(stuck) if frame is None else frame.centre + np.array(stuck) @ frame.axes.T)
+        return False
 
-def _encloses(loop: ClosedLoop, ellipsoid: Ellipsoid) -> Claim:
-    """V > level wherever ‖L (x - centre)‖ ≥ 1."""
-    size = total(apply("square", affine(ellipsoid.metric, loop.x - ellipsoid.centre)))
-    alternatives = (Inequality(loop.value, ">", ellipsoid.level), Inequality(size, "<", 1.0))
-    return Claim("ellipsoid", loop.x, (loop.domain,), alternatives, ellipsoid.centre)
+    def _decide(self, claim: Claim, budget: Budget) -> Answer:
+        self._require_time()
+        answer = self._engine.decide(claim, budget)
+        if answer.status == "verified":
+            self._covers.append(answer.cover)
+        else:
+            self._require_time()
+        return answer
+
+    def _require_time(self) -> None:
+        if self._budget.spent:
+            raise NotProvedError("time ran out")
 
 
 def _rounded_down(rate: float) -> float:
-    """To three digits, so that the printed rate is a proved one."""
+    """To three digits, so that the printed rate is the proved one."""
     digits = 2 - math.floor(math.log10(rate))
-    return min(rate, round(math.floor(rate * 10.0**digits) / 10.0**digits, digits))
+    return round(math.floor(rate * 10.0**digits) / 10.0**digits, digits)

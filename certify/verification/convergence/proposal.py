@@ -1,125 +1,198 @@
-"""Proposes a resting point, and an ellipsoid on which the flow seems to contract. Nothing here is rigorous."""
-
-from collections.abc import Iterator
-from dataclasses import dataclass
+"""Proposes the sets of a funnel, from samples of the set that trajectories are known to end in. None of it is proof."""
 
 import numpy as np
 
+from certify.simulation.resting import resting_point
+from certify.specification.convergence import Ellipsoid
 from certify.specification.loop import ClosedLoop
+from certify.verification.convergence import metrics
 from certify.verification.convergence.outcome import NotProvedError
-from solvers.differentiate import gradient, jacobian
+from solvers.claim import Box, Budget
+from solvers.differentiate import jacobian
 from solvers.evaluate import Evaluator
-from solvers.graph import Array
+from solvers.graph import Apply, Array, walk
 
-_RAYS = 32  # for each state, up to four
-_ROOM = 1.08  # between the level set and the ellipsoid around it
-_LEVELS = 6
-_MOST_STATES = 40  # the Lyapunov equation is solved as one dense system in n² unknowns
-
-
-@dataclass(frozen=True, eq=False)
-class Ellipsoid:
-    """‖metric (x - centre)‖ ≤ 1. It seems to hold {V ≤ level}, and distances in it seem to shrink at `rate`."""
-
-    centre: Array
-    metric: Array
-    level: float
-    rate: float
+_RAYS = 32  # for each state, up to six
+_SHARES = np.array([1.0, 0.85, 0.65, 0.4, 0.2, 0.06, 0.015, 0.002])  # of the way along a ray, at which it is sampled
+_ROOM = 1.08  # between the samples that an ellipsoid must hold and its surface
+_SLOWEST = 0.02  # of the linearisation's rate: a sample that decays more slowly counts as not decaying
+_STEADY = 0.6  # of the rate at the centre: what the last ellipsoid must keep throughout
+_CLAIMED = 0.85  # of the least rate on the samples
+_FEW_KINKS = 1  # that may cross the last ellipsoid. With more, descending further is cheaper than bounding slopes.
+_PROGRESS = 0.8  # the largest share of the volume that a further ellipsoid may keep
+_NO_CHAIN = "no smaller set was found that trajectories enter; they may circle, or rest at several points"
 
 
 class Proposer:
-    def __init__(self, loop: ClosedLoop) -> None:
-        self._loop, self._n = loop, loop.x.size
-        self._value, self._flow = Evaluator([loop.value]), Evaluator([loop.flow])
+    """The set is that of the states in the box with V ≤ level that lie in every ellipsoid of the chain."""
+
+    def __init__(self, loop: ClosedLoop, box: Box, level: float, budget: Budget) -> None:
+        self._box, self._n, self._discrete, self._budget = box, loop.x.size, loop.system.discrete, budget
+        self._value, self._flow, self._rate = (Evaluator([node]) for node in (loop.value, loop.flow, loop.rate))
         self._jacobian = Evaluator([jacobian(loop.flow, loop.x)])
-        self._centre = self._resting_point()
-        self.bottom = float(self._values(self._centre)[0])
-        self._linear = self._jacobians(self._centre)[0]
-        self._best_rate = -float(np.linalg.eigvals(self._linear).real.max())
+        applied = [node for node in walk([loop.flow]) if isinstance(node, Apply)]
+        kinks = [node for node in applied if node.function.name in ("relu", "abs", "step")]
+        self._switches = Evaluator([loop.x, *(node.args[0] for node in kinks)])
+        self._weights = [_FEW_KINKS + 1 if node.function.name == "step" else 1 for node in kinks]
+        self._random = np.random.default_rng(0)
+        self._centre = self._locate(loop, level)
+        self._linear = self._jacobians(np.zeros((1, self._n)))[0]
+        if not np.isfinite(self._linear).all():
+            raise NotProvedError("the closed loop has no derivative at its resting point")
+        self._best_rate = metrics.best_rate(self._linear, self._discrete)
         if not self._best_rate > 0:
             raise NotProvedError("the closed loop has no stable linearisation at its resting point")
-        self._shape = self._curvature()
-        directions = np.random.default_rng(0).standard_normal((_RAYS * min(self._n, 4), self._n))
+        directions = self._random.standard_normal((_RAYS * min(self._n, 6), self._n))
         self._directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
-        self.strays = np.empty((0, self._n))  # points of the level set that an earlier ellipsoid missed
+        self._strays = np.empty((0, self._n))  # offsets at which an earlier proposal failed, and their neighbours
+        self.restart(level)
 
-    def ellipsoid(self, c1: float) -> Ellipsoid:
-        """For c1, or else for a lower level, around which the flow is closer to linear."""
-        if not self.bottom < c1:
+    @property
+    def frame(self) -> Ellipsoid | None:
+        return self.chain[-1] if self.chain else None
+
+    def restart(self, level: float) -> None:
+        self.level, self.chain = level, tuple[Ellipsoid, ...]()
+        self._shape = np.diag(2 / (self._box.high - self._box.low))  # a norm in which the set is about round
+        self._longest, self._claimed = np.inf, _CLAIMED  # for the last ellipsoid: its longest half-axis, and its rate
+        self._survey(4)
+
+    def extend(self, ellipsoid: Ellipsoid) -> None:
+        """Trajectories are now known to end in this one too."""
+        self.chain, self._shape, self._rim = (*self.chain, ellipsoid), ellipsoid.metric, None
+
+    def ask_for_less(self, ellipsoid: Ellipsoid, slower: bool) -> None:
+        """Contraction was not proved on this one, so the next is smaller, and perhaps claims a lower rate."""
+        self._longest, self._claimed = np.linalg.norm(ellipsoid.axes, 2) / 8, self._claimed / (1 + slower)
+
+    def learn(self, points: Array) -> None:
+        offsets = (points[:8] - self._centre).repeat(16, axis=0)
+        self._strays = np.vstack([self._strays, points - self._centre, self._near(offsets)])
+
+    def lower_level(self) -> float | None:
+        """A level to which V seems to fall, if there is one well below the present."""
+        offsets, bottom = self._samples(), self._values(np.zeros((1, self._n)))[0]
+        values, rates = self._values(offsets), self._rate(self._centre + offsets)[0][:, 0]
+        stalls = (values + self._discrete * rates)[~(rates < 0)].max(initial=bottom)
+        height = max(2 * (stalls - bottom), (self.level - bottom) / 1024)
+        return float(bottom + height) if height < 0.7 * (self.level - bottom) else None
+
+    def next_ellipsoid(self) -> tuple[Ellipsoid, float | None]:
+        """One that trajectories seem to enter, and a rate if the loop also seems to contract on it."""
+        offsets = self._samples()
+        velocities = self._velocities(offsets)
+        norms = [self._shape, *metrics.from_linearisation(self._linear, self._shape, self._discrete)]
+        if last := self._last(norms, offsets, velocities):
+            return last
+        depths = np.linalg.norm(offsets @ self._shape.T, axis=1)
+        for inner in (0.0, 0.1, 0.3, 0.6):
+            if self._budget.spent:
+                raise NotProvedError("time ran out")
+            outer = (depths >= inner * np.median(depths[: len(self._directions)])) & np.isfinite(velocities).all(axis=1)
+            norms.append(metrics.fitted(self._shape, offsets[outer], velocities[outer], self._discrete))
+            if not inner and (last := self._last(norms[-1:], offsets, velocities)):
+                return last
+        rim, choices = offsets[: len(self._directions)], []
+        for norm in norms:
+            lengths = np.linalg.norm(rim @ norm.T, axis=1)
+            size = max(self._stall(norm, offsets, velocities) * _ROOM, lengths.max() * _SHARES[-2])
+            choices.append((np.mean(np.minimum(size / lengths, 1.0) ** self._n), norm / size))
+        kept, metric = min(choices, key=lambda choice: choice[0])
+        if not kept < _PROGRESS:
+            raise NotProvedError(_NO_CHAIN)
+        return self._ellipsoid(metric), None
+
+    def _last(self, norms: list[Array], offsets: Array, velocities: Array) -> tuple[Ellipsoid, float] | None:
+        """The largest ellipsoid on which the loop contracts steadily, in the first norm that is nearly the fastest."""
+        central = [float(metrics.contraction_rates(norm, self._linear, self._discrete)) for norm in norms]
+        for norm, rate in sorted(
+            zip(norms, central, strict=True), key=lambda pair: -min(pair[1], _STEADY * self._best_rate)
+        ):
+            whole = _ROOM * np.linalg.norm(offsets @ norm.T, axis=1).max()
+            size = min(whole, self._longest * np.linalg.svd(norm, compute_uv=False)[-1])
+            least = max(self._stall(norm, offsets, velocities), size * 1e-5)
+            while rate > 0 and size > least:
+                if (steady := self._steady_rate(norm / size, rate)) is not None:
+                    return self._ellipsoid(norm / size), self._claimed * steady
+                size /= 2.5
+        return None
+
+    def _steady_rate(self, metric: Array, central: float) -> float | None:
+        radii = np.resize([1.0, 1.0, 0.7, 0.3], len(self._directions))[:, None]
+        offsets = (self._directions * radii) @ np.linalg.inv(metric).T
+        if self._kinks(offsets) > _FEW_KINKS + self._kinks(offsets * 1e-4, jumps=False):
+            return None
+        rate = min(float(metrics.contraction_rates(metric, self._jacobians(offsets), self._discrete).min()), central)
+        settled = float(metrics.contraction_rates(metric, self._jacobians(offsets[:32] * 1e-4), self._discrete).min())
+        return rate if rate > _STEADY * min(settled, central) > 0 else None
+
+    def _kinks(self, offsets: Array, jumps: bool = True) -> int:
+        """How many kinks pass between these points. A jump counts as too many."""
+        switches = self._switches(self._centre + offsets)[1:]
+        counts = [int(((one.min(axis=0) < 0) & (one.max(axis=0) > 0)).sum()) for one in switches]
+        return sum(count * weight for count, weight in zip(counts, self._weights, strict=True) if jumps or weight == 1)
+
+    def _stall(self, norm: Array, offsets: Array, velocities: Array) -> float:
+        """The largest norm of a sample at which that norm does not decay."""
+        slow = metrics.decay(norm, offsets, velocities, self._discrete) < _SLOWEST * self._best_rate
+        reached = offsets[slow] + self._discrete * np.nan_to_num(velocities[slow])
+        return float(_ROOM * np.linalg.norm(np.vstack([offsets[slow], reached]) @ norm.T, axis=1).max(initial=0.0))
+
+    def _ellipsoid(self, metric: Array) -> Ellipsoid:
+        try:
+            return Ellipsoid(self._centre, metrics.with_modes_apart(metric, self._linear, self._discrete))
+        except ValueError:
+            raise NotProvedError("the states differ too much in scale") from None
+
+    def _locate(self, loop: ClosedLoop, level: float) -> Array:
+        point = resting_point(loop, self._box, self._budget)
+        if point is None or not self._box.contains(point) or not self._value(point)[0][0, 0] < level:
             raise NotProvedError("no resting point was found where V < c1")
-        metrics, tried = list(self._metrics()), []
-        for level in (c1, *(self.bottom + (c1 - self.bottom) / 4**k for k in range(1, _LEVELS))):
-            rim = np.concatenate([self._rim(level), self.strays[self._values(self.strays) <= level] - self._centre])
-            tried += [self._fit(metric, rim, level) for metric in metrics]
-            best = max(tried, key=lambda one: one.rate)
-            if best.rate > self._best_rate / 4:
-                return best
-        if best.rate > 0:
-            return best
-        raise NotProvedError("no ellipsoid was found around the resting point on which the flow contracts")
-
-    def _resting_point(self) -> Array:
-        """Newton's method from x*, with the best of several step lengths."""
-        point = self._loop.equilibrium
-        for _ in range(40):
-            flow, slope = self._flow(point)[0][0], self._jacobians(point)[0]
-            if not (np.isfinite(flow).all() and np.isfinite(slope).all()):
-                raise NotProvedError("the closed loop has no derivative near the equilibrium")
-            steps = np.outer([0, 1, 0.5, 0.1, 0.01], np.linalg.lstsq(slope, flow)[0])
-            speeds = np.nan_to_num(np.linalg.norm(self._flow(point - steps)[0], axis=1), nan=np.inf)
-            point = point - steps[speeds.argmin()]
-            if not speeds.min() < 0.999 * speeds[0]:
-                break
         return point
 
-    def _curvature(self) -> Array:
-        """V's Hessian, where that is positive definite."""
-        loop = self._loop
-        hessian = Evaluator([jacobian(gradient(loop.value, loop.x), loop.x)])(self._centre)[0].reshape(self._n, -1)
-        return hessian if _root(hessian) is not None else np.eye(self._n)
+    def _samples(self) -> Array:
+        """Offsets from the resting point, starting with those on the set's surface."""
+        rim = self._survey(2) if self._rim is None else self._rim
+        return np.vstack([*(rim * share for share in _SHARES), self._strays[self._inside(self._strays)]])
 
-    def _metrics(self) -> Iterator[Array]:
-        """From the level set's own shape, which fits it best, to the shapes in which the linearisation is fastest."""
-        identity, forms = np.eye(self._n), [self._shape]
-        for share in (0.0, 0.7, 0.95) if self._n <= _MOST_STATES else ():
-            shifted = (self._linear + share * self._best_rate * identity).T
-            operator = np.kron(shifted, identity) + np.kron(identity, shifted)
-            forms.append(np.linalg.solve(operator, -self._shape.ravel()).reshape(identity.shape))
-        yield from (root for root in map(_root, forms) if root is not None)
+    def _survey(self, rounds: int) -> Array:
+        """Finds where rays leave the set, by bisection on the logarithm of their length, and its shape from those."""
+        for _ in range(rounds):
+            rays = self._directions @ np.linalg.inv(self._shape).T
+            rays *= 2 / np.abs(rays / (self._box.high - self._box.low)).max(axis=1, keepdims=True)
+            for step in 2.0 ** np.arange(4, -7, -1):
+                rays = np.where(self._inside(rays * 2.0**-step)[:, None], rays, rays * 2.0**-step)
+            rim = rays * 2.0**-step
+            round_rim = rim @ self._shape.T  # the ellipsoid through these points, by least squares
+            squares = (round_rim[:, :, None] * round_rim[:, None]).reshape(len(rim), -1)
+            factor = metrics.root(np.linalg.lstsq(squares, np.ones(len(rim)))[0].reshape(self._n, -1))
+            if factor is None:
+                factor = metrics.root(np.linalg.inv(round_rim.T @ round_rim * (self._n / len(rim))))
+            self._shape = self._shape if factor is None else factor @ self._shape
+            if factor is None or np.linalg.cond(factor) < 1.5:
+                break
+        self._rim: Array | None = rim
+        return np.asarray(rim)
 
-    def _rim(self, level: float) -> Array:
-        """Offsets from the centre to where rays leave the level set, by bisection on the logarithm of their length."""
-        domain = self._loop.domain
-        rays = np.linalg.solve(np.linalg.cholesky(self._shape).T, self._directions.T).T
-        room = np.where(rays > 0, domain.high - self._centre, domain.low - self._centre)
-        rays = rays * np.abs(room / rays).min(axis=1, keepdims=True)
-        outside = np.ones((len(rays), 1))
-        for step in 2.0 ** np.arange(3, -7, -1):
-            nearer = outside * 2.0**-step
-            outside = np.where(self._values(self._centre + rays * nearer)[:, None] > level, nearer, outside)
-        return np.asarray(rays * outside)
+    def _near(self, offsets: Array) -> Array:
+        lengths = np.linalg.norm(offsets @ self._shape.T, axis=1, keepdims=True)
+        jitter = self._random.standard_normal(offsets.shape) * 10 ** self._random.uniform(-2.5, -0.5, lengths.shape)
+        return np.asarray(offsets + (jitter * lengths) @ np.linalg.inv(self._shape).T)
 
-    def _fit(self, metric: Array, rim: Array, level: float) -> Ellipsoid:
-        metric = metric / (_ROOM * np.linalg.norm(rim @ metric.T, axis=1).max())
-        linear = metric @ self._linear @ np.linalg.inv(metric)
-        metric = np.linalg.eigh(linear + linear.T)[1].T @ metric  # the same ellipsoid, with fast and slow axes apart
-        axes = np.linalg.inv(metric)
-        radii = np.resize([1.0, 1.0, 0.7, 0.3], len(self._directions))[:, None]
-        slopes = metric @ self._jacobians(self._centre + (self._directions * radii) @ axes.T) @ axes
-        symmetric = (slopes + slopes.transpose(0, 2, 1)) / 2
-        rate = -float(np.linalg.eigvalsh(symmetric).max()) if np.isfinite(symmetric).all() else -np.inf
-        return Ellipsoid(self._centre, metric, level, min(rate, self._best_rate))
+    def _inside(self, offsets: Array) -> np.ndarray:
+        points = self._centre + offsets
+        inside = ((self._box.low <= points) & (points <= self._box.high)).all(axis=1)
+        for ellipsoid in self.chain:
+            inside &= np.linalg.norm(offsets @ ellipsoid.metric.T, axis=1) <= 1 + 1e-9
+        if inside.any():
+            inside[inside] = self._values(offsets[inside]) <= self.level
+        return np.asarray(inside)
 
-    def _values(self, points: Array) -> Array:
-        return self._value(points)[0][:, 0]
+    def _values(self, offsets: Array) -> Array:
+        return self._value(self._centre + offsets)[0][:, 0]
 
-    def _jacobians(self, points: Array) -> Array:
-        return self._jacobian(points)[0].reshape(-1, self._n, self._n)
+    def _velocities(self, offsets: Array) -> Array:
+        return self._flow(self._centre + offsets)[0]
 
-
-def _root(form: Array) -> Array | None:
-    """L with LᵀL = form, if the form is safely positive definite."""
-    if not np.isfinite(form).all():
-        return None
-    values, vectors = np.linalg.eigh(form + form.T)
-    return np.asarray((vectors * np.sqrt(values / 2)).T) if values[0] > 1e-12 * values[-1] > 0 else None
+    def _jacobians(self, offsets: Array) -> Array:
+        return self._jacobian(self._centre + offsets)[0].reshape(-1, self._n, self._n)

@@ -1,0 +1,172 @@
+"""That every trajectory converges to one resting point, given that it ends in {V ≤ c1}.
+
+A chain of ever smaller sets catches each trajectory, and the loop contracts on the last. docs/convergence.md gives the
+argument. Nothing about the sets is taken on trust: a poor choice only makes a claim false.
+"""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from certify.specification.base import Condition, Setting
+from certify.specification.loop import ClosedLoop
+from certify.specification.motion import Variables
+from certify.specification.plant import steps_in
+from solvers.claim import Box, Claim, Inequality
+from solvers.differentiate import jacobian
+from solvers.graph import Array, Input, Node, affine, apply, constant, minimum, select, substitute, total, variable
+
+_MISMATCH = Fraction(1, 1024)
+_REACH = 1 + 2.0**-9  # above 1 / (1 - _MISMATCH)
+
+
+class Ellipsoid:
+    """W(x) = ‖metric (x - centre)‖² ≤ 1. It lies inside the cube |y| < _REACH, for x = centre + axes y."""
+
+    def __init__(self, centre: Array, metric: Array) -> None:
+        """Raises ValueError unless ‖metric axes - I‖₂ ≤ _MISMATCH, which is checked in exact rationals."""
+        self.centre, self.metric, self.axes = centre, metric, np.linalg.inv(metric)
+        exact = np.frompyfunc(Fraction, 1, 1)
+        if not np.isfinite([metric, self.axes]).all() or (
+            np.abs(exact(metric) @ exact(self.axes) - np.eye(len(centre), dtype=int)).sum() > _MISMATCH
+        ):
+            raise ValueError("an ellipsoid is too thin to be inverted")
+
+    def cube(self) -> tuple[Input, Node, Box]:
+        """The variables y, the state at y, and the cube."""
+        y, sides = variable(len(self.centre)), np.full(len(self.centre), _REACH)
+        return y, affine(self.axes, y, self.centre), Box(-sides, sides)
+
+    def scaled(self, x: Node) -> Node:
+        return affine(self.metric, x - self.centre)
+
+    def size(self, x: Node) -> Node:
+        return total(apply("square", self.scaled(x)))
+
+
+@dataclass(frozen=True, eq=False)
+class Funnel:
+    """Trajectories end in {V ≤ level}, then in each ellipsoid in turn, and in the last they converge at `rate`."""
+
+    level: float
+    ellipsoids: tuple[Ellipsoid, ...]
+    rate: float  # for each unit of time, or for each step
+    radius: float  # the resting point is within this distance of the last centre
+
+    def __post_init__(self) -> None:
+        if not (self.ellipsoids and 0 < self.rate < math.inf and 0 < self.radius < math.inf):
+            raise ValueError("a proof of convergence needs an ellipsoid, and a positive rate and radius")
+
+
+class Convergence(Condition):
+    """It is not among the conditions of `specify`, and it says nothing unless those hold."""
+
+    name, effort, refutes = "asymptotic", 9, False
+    statement = "convergence to one resting point"
+
+    def __init__(self, setting: Setting, funnel: Funnel | None = None) -> None:
+        super().__init__(setting)
+        self.funnel = funnel
+
+    @property
+    def applies(self) -> bool:
+        """Only to the ideal loop: no parameter, error or time varies, and the controller is not rounded."""
+        exact = self.system.deploy.precision is None or self.loop.command is None
+        return exact and Variables.of(self.loop).input is self.loop.x
+
+    def make_claims(self) -> list[Claim]:
+        loop, funnel = self.loop, self.funnel
+        if funnel is None or not self.applies:
+            return [Claim(self.name, loop.x, (loop.domain,), (Inequality(constant(0.0), ">", 1.0),))]
+        chain, last = funnel.ellipsoids, funnel.ellipsoids[-1]
+        return [
+            *([] if funnel.level >= self.levels.c1 else [self.descends(funnel.level)]),
+            *(self.enters(funnel.level, chain[:k], chain[k]) for k in range(len(chain))),
+            self.contracts(last, funnel.rate),
+            self.rests(last, funnel.rate, funnel.radius),
+        ]
+
+    @property
+    def inner_box(self) -> Box:
+        """By `inner`, this holds {V ≤ c1}."""
+        loop, radii = self.loop, self.levels.radii(self.loop.x.size)
+        low, high = np.nextafter([loop.equilibrium - radii, loop.equilibrium + radii], [[-np.inf], [np.inf]])
+        return Box(np.maximum(low, loop.domain.low), np.minimum(high, loop.domain.high))
+
+    def descends(self, level: float) -> Claim:
+        """Where V ≤ c1, V falls, or is below the level (in discrete time: is so after the step)."""
+        loop = self.loop
+        after = loop.value + loop.rate if self.system.discrete else loop.value
+        falls, arrived = Inequality(loop.rate, "<", 0.0, (loop.value,)), Inequality(after, "<", level)
+        outside = Inequality(loop.value, ">", self.levels.c1)
+        return Claim(self.name, loop.x, (self.inner_box,), (falls, outside, arrived), loop.equilibrium)
+
+    def enters(self, level: float, earlier: tuple[Ellipsoid, ...], target: Ellipsoid) -> Claim:
+        """Where V ≤ level and in all earlier ellipsoids, the target's W falls, or is below 1 (after the step)."""
+        loop = self.loop
+        y, x, region = earlier[-1].cube() if earlier else (loop.x, loop.x, self.inner_box)
+        value, flow = substitute([loop.value, loop.flow], {loop.x: x})
+        place, change = target.scaled(x), affine(target.metric, flow)
+        if self.system.discrete:
+            half_rate, after = total((place + change * 0.5) * change), total(apply("square", place + change))
+        else:
+            half_rate, after = total(place * change), total(apply("square", place))
+        outside = [Inequality(one.size(x), ">", 1.0) for one in reversed(earlier)] + [Inequality(value, ">", level)]
+        alternatives = (Inequality(half_rate, "<", 0.0), *outside, Inequality(after, "<", 1.0))
+        return Claim(self.name, y, (region,), alternatives, np.zeros(y.size) if earlier else target.centre)
+
+    def contracts(self, ellipsoid: Ellipsoid, rate: float) -> Claim:
+        """On the ellipsoid the loop is continuous, and with P = metricᵀ metric and the Jacobian J:
+
+        PJ + JᵀP ≺ -2 rate P, or in discrete time JᵀPJ ≺ exp(-2 rate) P. Both sides are multiplied by the axes.
+        """
+        (y, x, cube), n = ellipsoid.cube(), self.loop.x.size
+        (flow,) = substitute([self.loop.flow], {self.loop.x: x})
+        unit = jacobian(affine(ellipsoid.metric, x), y)  # metric · axes, which is nearly the identity
+        if self.system.discrete:
+            step = unit + jacobian(affine(ellipsoid.metric, flow), y)
+            margin = _transposed_times(unit, unit, n) * apply("exp", constant(-2 * rate))
+            margin = margin - _transposed_times(step, step, n)
+        else:
+            pulled = affine(ellipsoid.axes.T, affine(ellipsoid.metric.T, affine(ellipsoid.metric, flow)))
+            half = jacobian(pulled, y) + _transposed_times(unit, unit, n) * rate
+            margin = -(half + select(half, np.arange(n * n).reshape(n, n).T))
+        # A step counts as flat in the Jacobian, which is true only where its argument is not zero.
+        needs = (flow, *(1.0 / step.args[0] for step in steps_in(flow)))
+        alternatives = (Inequality(_least_pivot(margin, n), ">", 0.0, needs), Inequality(ellipsoid.size(x), ">", 1.0))
+        return Claim(self.name, y, (cube,), alternatives)
+
+    def rests(self, ellipsoid: Ellipsoid, rate: float, radius: float) -> Claim:
+        """The resting point is within the radius of the centre."""
+        point = Box(ellipsoid.centre, ellipsoid.centre)
+        return Claim(self.name, self.loop.x, (point,), (Inequality(distance(self.loop, ellipsoid, rate), "<", radius),))
+
+
+def distance(loop: ClosedLoop, ellipsoid: Ellipsoid, rate: float) -> Node:
+    """At the centre, this bounds the distance to a resting point in an ellipsoid on which the loop contracts.
+
+    In the metric, that distance is at most ‖metric f‖ / rate, or in discrete time ‖metric f‖ / (1 - exp(-rate)).
+    """
+    pull = 1.0 - apply("exp", constant(-rate)) if loop.system.discrete else constant(rate)
+    length = apply("sqrt", total(apply("square", constant(ellipsoid.axes)))) * _REACH  # at least ‖metric⁻¹‖₂
+    return total(apply("abs", affine(ellipsoid.metric, loop.flow))) * length / pull
+
+
+def _transposed_times(left: Node, right: Node, n: int) -> Node:
+    """leftᵀ right, for square matrices that are stored row after row."""
+    i, j = np.indices((n, n))
+    first, *more = (select(left, k * n + i) * select(right, k * n + j) for k in range(n))
+    return sum(more, first)
+
+
+def _least_pivot(matrix: Node, n: int) -> Node:
+    """Of Gaussian elimination. A symmetric matrix is positive definite if it is defined and positive."""
+    least = matrix[0]
+    for size in range(n, 1, -1):
+        i, j = np.indices((size - 1, size - 1)) + 1
+        row = matrix[1:size] / matrix[0]
+        matrix = select(matrix, i * size + j) - select(matrix, i) * select(row, j - 1)
+        least = minimum(least, matrix[0])
+    return least
