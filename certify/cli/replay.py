@@ -1,4 +1,4 @@
-"""`certify replay`: check a certificate again, in Arb."""
+"""`certify replay`: check a certificate again, with the second checker."""
 
 import argparse
 import time
@@ -16,8 +16,8 @@ from certify.support.outputs import require_writable
 
 _EXIT_CODES = common.EXIT_CODES | {"failed": 1}
 _HEADLINES = {
-    "verified": "the proof holds in Arb",
-    "refuted": "the counterexample holds in Arb",
+    "verified": "the second checker confirms the proof",
+    "refuted": "the second checker confirms the counterexample",
     "unknown": "the proof is not complete",
     "failed": "this certificate proves nothing",
 }
@@ -26,11 +26,12 @@ _HEADLINES = {
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("certificate", metavar="CERTIFICATE", help="a file from `certify check --certificate`")
     parser.add_argument("--timeout", type=float, metavar="SECONDS", help="stop after this long (default: no limit)")
+    parser.add_argument("--jobs", type=int, metavar="N", help="cores to use (default: all)")
     common.add_json(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    start, budget = time.monotonic(), make_budget(args.timeout, 1)
+    start, budget = time.monotonic(), make_budget(args.timeout, args.jobs)
     certificate = read_certificate(Path(args.certificate))
     require_writable([args.json], [args.certificate, *certificate.files])
     with cancel_on_interrupt(budget.cancel), progress_bar() as watch:

@@ -30,7 +30,7 @@ def locate_rest(loop: ClosedLoop, eps: float, budget: Budget) -> RestingPoint:
     nudges = np.diag(np.minimum(half, eps) / 50)
     settling = follow(loop, loop.equilibrium + np.vstack([nudges, -nudges]), eps, budget, _EVALUATIONS)
     starts = [loop.equilibrium] if settling.end is None else [loop.equilibrium, settling.end]
-    points = [point for start in starts if (point := _newton(flow, start, half)) is not None]
+    points = [point for start in starts if (point := newton(flow, start, half)) is not None]
     for point in points:
         if loop.domain.contains(point) and _attracts(loop, flow, point, half):
             return RestingPoint(point, True, settling)
@@ -44,7 +44,7 @@ def locate_rest(loop: ClosedLoop, eps: float, budget: Budget) -> RestingPoint:
 def resting_point(loop: ClosedLoop, near: Box, budget: Budget) -> Array | None:
     """Like `locate_rest`, but it simulates only if Newton's method from x* finds no stable point in this box."""
     flow, half = Evaluator([loop.flow]), (loop.domain.high - loop.domain.low) / 2
-    point = _newton(flow, loop.equilibrium, half)
+    point = newton(flow, loop.equilibrium, half)
     if point is not None and near.contains(point) and _attracts(loop, flow, point, half):
         return point
     return locate_rest(loop, float((near.high - near.low).max()) / 2, budget).point
@@ -55,7 +55,7 @@ def _attracts(loop: ClosedLoop, flow: Evaluator, point: Array, half: Array) -> b
     return decay_rate(secant_jacobian(flow, point, 1e-5 * half) + discrete * np.eye(len(point)), discrete) > 0
 
 
-def _newton(flow: Evaluator, point: Array, half: Array) -> Array | None:
+def newton(flow: Evaluator, point: Array, half: Array) -> Array | None:
     for _ in range(_NEWTON_STEPS):
         speed, matrix = flow(point)[0][0], secant_jacobian(flow, point, 1e-7 * half) * half
         if not np.isfinite(speed).all():

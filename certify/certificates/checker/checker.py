@@ -78,7 +78,7 @@ def _check_boxes(claim: Claim, proof: Subdivision, stored: _Batch, budget: Budge
     """These bounds differ from the engine's, so a box that they cannot close is halved, to a fixed depth."""
     checker, start = BoxChecker(claim, proof.origin, proof.matrix), time.monotonic()
     regions = np.array([(region.low, region.high) for region in claim.regions])
-    effort = hints.Effort(checker.nodes, claim.input.size)
+    effort = hints.Effort(checker.nodes, claim.input.size, budget.jobs)
 
     def halves_of_open(batch: _Batch) -> _Batch:
         with np.errstate(all="ignore"):

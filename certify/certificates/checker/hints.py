@@ -13,7 +13,8 @@ from solvers.graph import Affine, Apply, Array, Constant, Node, Product
 if TYPE_CHECKING:
     from certify.certificates.checker.models import Model
 
-_FLOATS = 6_000_000  # that the models of one batch may hold
+_FLOATS, _ALL_FLOATS = 16_000_000, 160_000_000  # that the models may hold: of one batch, and of all threads
+_TERMS = 220  # of a shallow layer's models
 _WIDE = 8  # neurons
 _TURNS = 8  # of the search for a multiplier
 _LAG = 5  # halvings by which one axis may fall behind another
@@ -22,9 +23,9 @@ _LAG = 5  # halvings by which one axis may fall behind another
 class Effort:
     """The degrees of the models, where their errors are tightened, and how many boxes make a batch."""
 
-    def __init__(self, nodes: list[Node], variables: int) -> None:
+    def __init__(self, nodes: list[Node], variables: int, jobs: int = 1) -> None:
         self.degree = 4 if variables <= 2 else 3 if variables <= 4 else 2
-        self._highest = max(p for p in range(self.degree, 9) if p == self.degree or comb(variables + p, p) <= 220)
+        self._highest = max(p for p in range(self.degree, 9) if p == self.degree or comb(variables + p, p) <= _TERMS)
         self.outputs = {
             node for node in nodes if isinstance(node, Affine) and node.args[0].size >= max(_WIDE, 2 * node.size)
         }
@@ -39,7 +40,7 @@ class Effort:
                 below = self.degree
             degrees[node] = below
         floats = sum(node.size * (comb(variables + degree, degree) + 8) for node, degree in degrees.items())
-        self.batch = int(np.clip(_FLOATS // (floats + 1), 4, 4096))
+        self.batch = int(np.clip(min(_FLOATS, _ALL_FLOATS // jobs) // (floats + 1), 4, 4096))
 
     def degree_of(self, node: Apply, argument: int) -> int:
         """A shallow layer's weights can be large and cancel, which only a high degree sees. It is cheap there."""

@@ -26,7 +26,7 @@ class Model:
     """
 
     terms: Array
-    norms: Array  # Σ|terms| of each degree
+    norms: Array  # Σ|terms| of each degree, to within rounding, or more
     error: Array
     local: Array
     low: Array
@@ -190,8 +190,10 @@ class Tape:
         series[0, flat], error[flat] = middle[flat], half[flat]
         degree = min(degree, a.degree * (len(series) - 1))
         terms = self._composition(series, a.terms * np.where(flat, 0.0, 1 / radius), degree)
-        links = ((a, partial(np.multiply, slope)),)
-        return self._made(terms, degree, error, np.abs(slope) * a.error, bottom, top, links)
+        links, sizes = ((a, partial(np.multiply, slope)),), None
+        if a.degree == 1:  # the terms of a line's power add up, without signs, to the power of its norm
+            sizes = np.abs(series) * np.where(flat, 0.0, norms[1] * UP) ** np.arange(degree + 1)[:, None, None]
+        return self._made(terms, degree, error, np.abs(slope) * a.error, bottom, top, links, sizes)
 
     def _composition(self, series: Array, offset: Array, degree: int) -> Array:
         """Σ series[k] Dᵏ up to the degree, where D is `offset` less its constant."""

@@ -32,3 +32,7 @@ class ConvergenceProof:
 
 class NotProvedError(Exception):
     """One step of the proof did not go through. The message says why, in words for the user."""
+
+
+class FalseStatementError(NotProvedError):
+    """Convergence seems to be false, so no other way to prove it is worth a try."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from certify.specification.base import Setting
 from certify.specification.convergence import Convergence, Ellipsoid, Funnel, distance
-from certify.verification.convergence.outcome import Asymptotic, ConvergenceProof, NotProvedError
+from certify.verification.convergence.outcome import Asymptotic, ConvergenceProof, FalseStatementError, NotProvedError
 from certify.verification.convergence.proposal import Proposer
 from solvers.claim import Answer, Budget, Claim, Cover
 from solvers.taylor import Taylor
@@ -68,6 +68,8 @@ class _Prover:
         """Ellipsoids are tried from {V ≤ c1} first, and then from as low a level as V falls to."""
         try:
             return self._from_level()
+        except FalseStatementError:
+            raise
         except NotProvedError:
             self._require_time()
             if not self._descend():

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from certify.simulation.resting import resting_point
+from certify.simulation.resting import newton, resting_point
 from certify.specification.convergence import Ellipsoid
 from certify.specification.loop import ClosedLoop
 from certify.verification.convergence import metrics
-from certify.verification.convergence.outcome import NotProvedError
+from certify.verification.convergence.outcome import FalseStatementError, NotProvedError
 from solvers.claim import Box, Budget
 from solvers.differentiate import jacobian
 from solvers.evaluate import Evaluator
@@ -20,6 +20,7 @@ _STEADY = 0.6  # of the rate at the centre: what the last ellipsoid must keep th
 _CLAIMED = 0.85  # of the least rate on the samples
 _FEW_KINKS = 1  # that may cross the last ellipsoid. With more, descending further is cheaper than bounding slopes.
 _PROGRESS = 0.8  # the largest share of the volume that a further ellipsoid may keep
+_LONGEST_CHAIN = 10
 _NO_CHAIN = "no smaller set was found that trajectories enter; they may circle, or rest at several points"
 
 
@@ -34,6 +35,7 @@ class Proposer:
         kinks = [node for node in applied if node.function.name in ("relu", "abs", "step")]
         self._switches = Evaluator([loop.x, *(node.args[0] for node in kinks)])
         self._weights = [_FEW_KINKS + 1 if node.function.name == "step" else 1 for node in kinks]
+        self._describe = loop.system.describe
         self._random = np.random.default_rng(0)
         self._centre = self._locate(loop, level)
         self._linear = self._jacobians(np.zeros((1, self._n)))[0]
@@ -45,6 +47,7 @@ class Proposer:
         directions = self._random.standard_normal((_RAYS * min(self._n, 6), self._n))
         self._directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
         self._strays = np.empty((0, self._n))  # offsets at which an earlier proposal failed, and their neighbours
+        self._rim: Array | None = None  # offsets to the set's surface, once it has been surveyed
         self.restart(level)
 
     @property
@@ -66,6 +69,7 @@ class Proposer:
         self._longest, self._claimed = np.linalg.norm(ellipsoid.axes, 2) / 8, self._claimed / (1 + slower)
 
     def learn(self, points: Array) -> None:
+        self._require_one_resting_point(points[:1] - self._centre)
         offsets = (points[:8] - self._centre).repeat(16, axis=0)
         self._strays = np.vstack([self._strays, points - self._centre, self._near(offsets)])
 
@@ -84,6 +88,8 @@ class Proposer:
         norms = [self._shape, *metrics.from_linearisation(self._linear, self._shape, self._discrete)]
         if last := self._last(norms, offsets, velocities):
             return last
+        slow = offsets[np.argsort(metrics.decay(norms[-1], offsets, velocities, self._discrete))[:2]]
+        self._require_one_resting_point(slow)
         depths = np.linalg.norm(offsets @ self._shape.T, axis=1)
         for inner in (0.0, 0.1, 0.3, 0.6):
             if self._budget.spent:
@@ -98,7 +104,7 @@ class Proposer:
             size = max(self._stall(norm, offsets, velocities) * _ROOM, lengths.max() * _SHARES[-2])
             choices.append((np.mean(np.minimum(size / lengths, 1.0) ** self._n), norm / size))
         kept, metric = min(choices, key=lambda choice: choice[0])
-        if not kept < _PROGRESS:
+        if not kept < _PROGRESS or len(self.chain) >= _LONGEST_CHAIN:
             raise NotProvedError(_NO_CHAIN)
         return self._ellipsoid(metric), None
 
@@ -150,6 +156,14 @@ class Proposer:
             raise NotProvedError("no resting point was found where V < c1")
         return point
 
+    def _require_one_resting_point(self, offsets: Array) -> None:
+        """Newton's method from where trajectories are slow. A second resting point ends the search at once."""
+        for offset in offsets:
+            point = newton(self._flow, self._centre + offset, (self._box.high - self._box.low) / 2)
+            other = np.zeros((1, self._n)) if point is None else point[None] - self._centre
+            if point is not None and np.linalg.norm(other @ self._shape.T) > 1e-3 and self._inside(other)[0]:
+                raise FalseStatementError(f"the loop seems to rest at {self._describe(point, 3)} as well")
+
     def _samples(self) -> Array:
         """Offsets from the resting point, starting with those on the set's surface."""
         rim = self._survey(2) if self._rim is None else self._rim
@@ -171,7 +185,7 @@ class Proposer:
             self._shape = self._shape if factor is None else factor @ self._shape
             if factor is None or np.linalg.cond(factor) < 1.5:
                 break
-        self._rim: Array | None = rim
+        self._rim = rim
         return np.asarray(rim)
 
     def _near(self, offsets: Array) -> Array:
@@ -181,7 +195,7 @@ class Proposer:
 
     def _inside(self, offsets: Array) -> np.ndarray:
         points = self._centre + offsets
-        inside = ((self._box.low <= points) & (points <= self._box.high)).all(axis=1)
+        inside = np.array(((self._box.low <= points) & (points <= self._box.high)).all(axis=1))
         for ellipsoid in self.chain:
             inside &= np.linalg.norm(offsets @ ellipsoid.metric.T, axis=1) <= 1 + 1e-9
         if inside.any():
