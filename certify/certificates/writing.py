@@ -11,7 +11,7 @@ import numpy as np
 
 from adapters import Model
 from certify import __version__
-from certify.certificates.checker.checker import LEAF
+from certify.certificates.checker.checker import LEAF, Subdivision
 from certify.certificates.contents import FORMAT, VERSION, checksum, file_hash
 from certify.specification.convergence import Funnel
 from certify.specification.problem import Problem
@@ -88,8 +88,8 @@ class CertificateWriter:
         whole = path.parent.resolve() / path.name
         try:
             return Path(os.path.relpath(whole, self._path.resolve().parent)).as_posix()
-        except ValueError:
-            raise InputError(f"{self._path}: it is on another drive than {path}. Put it beside the model.") from None
+        except ValueError:  # it is on another drive
+            return whole.as_posix()
 
 
 def _condition(finding: Finding) -> dict[str, Any]:
@@ -123,12 +123,20 @@ def _funnel(funnel: Funnel) -> dict[str, Any]:
 
 
 def _subdivision(cover: Cover) -> dict[str, Any]:
-    roots = []
-    for index, root in enumerate(cover.roots):
-        tree = split_axes(root, cover.low[cover.region == index], cover.high[cover.region == index])
+    proof, roots = subdivision(cover), []
+    for root, tree in zip(proof.roots, proof.trees, strict=True):
         words = " ".join("." if axis == LEAF else str(axis) for axis in tree)
         roots.append({"low": root.low, "high": root.high, "tree": words})
-    return {"origin": cover.origin, "matrix": cover.matrix, "roots": roots}
+    return {"origin": proof.origin, "matrix": proof.matrix, "roots": roots}
+
+
+def subdivision(cover: Cover) -> Subdivision:
+    """The engine's boxes in the form that the second checker takes."""
+    inside = (cover.region == index for index in range(len(cover.roots)))
+    trees = (
+        split_axes(root, cover.low[rows], cover.high[rows]) for root, rows in zip(cover.roots, inside, strict=True)
+    )
+    return Subdivision(cover.origin, cover.matrix, cover.roots, tuple(trees))
 
 
 def split_axes(root: Box, low: Array, high: Array) -> list[int]:

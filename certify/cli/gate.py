@@ -28,6 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help=f"for each check that sets none (default: {DEFAULT_SECONDS:g})",
     )
+    parser.add_argument("--replay", action="store_true", help="pass a check only if the second checker agrees too")
     parser.add_argument("--jobs", type=int, metavar="N", help="cores to use (default: all)")
 
 
@@ -42,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
     require_writable([args.junit], _inputs(manifest))
     outcomes = []
     with cancel_on_interrupt(budget.cancel):
-        for outcome in Gate(manifest, budget, seconds, progress_bar).run():
+        for outcome in Gate(manifest, budget, seconds, progress_bar, args.replay).run():
             outcomes.append(outcome)
             print(formats.row(outcome), flush=True)
     print(f"\n{formats.tally(outcomes)}.")
@@ -53,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
 def _inputs(manifest: Manifest) -> Iterator[Path]:
     yield manifest.path
     for entry in manifest.entries:
-        yield from entry.files().values()
+        yield from entry.all_files()
 
 
 def _publish(outcomes: list[Outcome], manifest: Path, junit: str | None) -> None:

@@ -42,13 +42,18 @@ def _range(state: str, ends: Any) -> list[float]:
     return [float(end) for end in ends]
 
 
+def inside_region(result: Verification, box: Box) -> Claim:
+    loop = result.problem.loop
+    return Claim("contains", loop.x, (box,), (Inequality(loop.value, "<=", result.levels.c2),))
+
+
 def shortfall(result: Verification, box: Box, budget: Budget) -> str | None:
     """Why the box is not proved to lie in {x in the domain : V ≤ c2}, or None if it is."""
     loop, system, c2 = result.problem.loop, result.problem.system, result.levels.c2
     for corner in (box.low, box.high):
         if not loop.domain.contains(corner):
             return f"`contains` reaches outside the domain, at {system.describe(corner)}."
-    answer = Taylor().decide(Claim("contains", loop.x, (box,), (Inequality(loop.value, "<=", c2),)), budget)
+    answer = Taylor().decide(inside_region(result, box), budget)
     if answer.status == "verified":
         return None
     if answer.witness is None:

@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -52,6 +53,17 @@ class Entry:
         """The files that it names, even if it has a fault elsewhere."""
         named = {key: self.table.get(key) for key in ("value", "controller", "system")}
         return {key: self._path(text) for key, text in named.items() if isinstance(text, str) and "\0" not in text}
+
+    def all_files(self) -> list[Path]:
+        """Those, and the files that its system names under [models]."""
+        files, models = self.files(), None
+        if "system" in files and not builtin_text(self.table["system"]):
+            with suppress(InputError):  # the check itself reports a system file that cannot be read
+                models = parse_toml(read_text(files["system"]), "").get("models")
+        entries = models.values() if isinstance(models, dict) else ()
+        names = (one.get("file") if isinstance(one, dict) else one for one in entries)
+        usable = [name for name in names if isinstance(name, str) and "\0" not in name]
+        return [*files.values(), *(files["system"].parent / _portable(name) for name in usable)]
 
     def _path(self, text: str) -> Path:
         return self.folder / _portable(text)

@@ -1,5 +1,6 @@
 """Runs every check of a manifest from its models. Nothing that was stored is read."""
 
+import tempfile
 import time
 import traceback
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ from certify.api.checking import Check
 from certify.gate.containment import read_boxes
 from certify.gate.judgement import objection
 from certify.gate.manifest import KEYS, Entry, Manifest
+from certify.gate.second_opinion import dissent
 from certify.reporting.summary import percent, summarise
 from certify.support.arguments import as_arguments
 from certify.verification.options import Options
@@ -25,9 +27,11 @@ EXIT_CODES = {
     "bad input": 2,
     "refuted": 1,
     "not contained": 1,
+    "replay failed": 1,
     "unchecked": 1,
     "unknown": 3,
     "not rigorous": 3,
+    "not replayed": 3,
     "verified": 0,
 }
 
@@ -53,6 +57,7 @@ class Gate:
     budget: Budget
     seconds: float = DEFAULT_SECONDS  # for a check that sets no timeout
     display: Callable[[], AbstractContextManager[Watcher | None]] = nullcontext  # opened for each proof
+    replay: bool = False  # whether the second checker must agree
 
     def run(self) -> Iterator[Outcome]:
         manifest = self.manifest
@@ -67,7 +72,10 @@ class Gate:
         if self.budget.cancel.is_set():
             return Outcome(entry.name, "unknown", "The gate was interrupted before this check.")
         try:
-            return self._check(entry)
+            if not self.replay:
+                return self._check(entry, None)
+            with tempfile.TemporaryDirectory(prefix="certify-") as folder:
+                return self._check(entry, Path(folder) / "certificate.json")
         except InputError as error:
             where = f"{self.manifest.path}, line {entry.line}" if entry.line else self.manifest.path
             return Outcome(entry.name, "bad input", f"{where}: {as_arguments(str(error), KEYS)}")
@@ -77,22 +85,27 @@ class Gate:
             message = f"A fault in certify, not a verdict ({type(error).__name__}: {error}). Please report it."
             return Outcome(entry.name, "crashed", message, traceback.format_exc())
 
-    def _check(self, entry: Entry) -> Outcome:
+    def _check(self, entry: Entry, certificate: Path | None) -> Outcome:
         given = entry.settings()
         contains = given.pop("contains", None)
-        options = Options(timeout=given.pop("timeout", self.seconds), **given)
+        options = Options(timeout=given.pop("timeout", self.seconds), certificate=certificate, **given)
         budget = self.budget.at_most(options.budget().seconds_left)
         check = Check(options, budget=budget)
         boxes = read_boxes(contains, check.problem.system)
         with self.display() as watch:
             result = check.run(budget, watch)
         text, warnings = summarise(result), result.problem.warnings
-        if (found := objection(result, boxes, budget)) is not None:
+        if (found := objection(result, boxes, budget)) is None and certificate is not None:
+            check.write(result)
+            with self.display() as watch:
+                found = dissent(certificate, result, boxes, budget, watch)
+        if found is not None:
             return Outcome(entry.name, found[0], as_arguments(found[1], KEYS), text, warnings)
         facts = [f"V <= {result.levels.c2}"]
         facts += [f"about {percent(result.coverage)} of the domain"] if result.coverage is not None else []
         facts += ["holds `contains`"] if boxes else []
         facts += [f"converges at rate {rate:g}"] if (rate := result.asymptotic and result.asymptotic.rate) else []
+        facts += ["replayed"] if certificate else []
         return Outcome(entry.name, "verified", ", ".join(facts), text, warnings)
 
 
@@ -102,7 +115,7 @@ def exit_code(outcomes: list[Outcome]) -> int:
 
 
 def _unchecked(manifest: Manifest) -> Iterator[Outcome]:
-    seen = {_identity(path) for entry in manifest.entries for path in entry.files().values()}
+    seen = {_identity(path) for entry in manifest.entries for path in entry.all_files()}
     for pattern in manifest.watch:
         paths = manifest.watched(pattern)
         if not paths:

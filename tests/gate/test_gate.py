@@ -15,6 +15,8 @@ from small_plants import LIMIT_CYCLE, bowl, plant
 import adapters
 import certify
 from certify.api import checking
+from solvers.claim import Inequality
+from solvers.taylor import Taylor
 
 ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "examples" / "gate"
@@ -29,9 +31,9 @@ def gate(tmp_path, riccati_file, run_certify, monkeypatch):
     (tmp_path / "models").mkdir()
     shutil.copy(riccati_file, tmp_path / "models" / "v.onnx")
 
-    def run(text, encoding="utf-8"):
+    def run(text, encoding="utf-8", flags=()):
         (tmp_path / "certify.toml").write_bytes(text.encode(encoding))
-        code, out, err = run_certify("gate", tmp_path / "certify.toml", "--junit", tmp_path / "junit.xml")
+        code, out, err = run_certify("gate", tmp_path / "certify.toml", "--junit", tmp_path / "junit.xml", *flags)
         cases = ElementTree.parse(tmp_path / "junit.xml").iter("testcase")
         return code, [case[0].get("type", "verified") for case in cases], " ".join((out + err).replace("|", "").split())
 
@@ -166,3 +168,50 @@ def test_the_hook_runs_the_example(gate, run_certify, monkeypatch):
 def test_the_examples_own_tests_pass():
     words = [sys.executable, "-B", "-m", "pytest", "-q", "-p", "no:cacheprovider", EXAMPLE / "test_controllers.py"]
     assert "2 passed" in subprocess.run(words, capture_output=True, text=True).stdout
+
+
+def test_replay_passes_a_true_check_and_leaves_no_file(gate, tmp_path, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(scratch))
+    text = GOOD + "require_asymptotic = true\ncontains = { theta = [-0.05, 0.05] }\n" + GOOD + "c2 = 0.05\n"
+    code, statuses, said = gate(text, flags=["--replay"])
+    assert (code, statuses) == (1, ["verified", "refuted"]) and said.count("replayed") == 1
+    assert {path.name for path in tmp_path.rglob("*")} == {"certify.toml", "junit.xml", "models", "v.onnx", "scratch"}
+
+
+@pytest.mark.parametrize(
+    ("entry", "name"), [("c2 = 0.05", "boundary"), ("contains = { theta = [-0.2, 0.2] }", "contains")]
+)
+def test_replay_catches_an_engine_that_is_wrong(gate, entry, name, monkeypatch):
+    def decide(engine, claim, budget, honest=Taylor.decide):
+        if claim.name == name:
+            claim = replace(claim, alternatives=(Inequality(claim.input[0], ">", -9.0),))
+        return honest(engine, claim, budget)
+
+    monkeypatch.setattr(Taylor, "decide", decide)
+    monkeypatch.setattr("certify.verification.decision.search", lambda *_: None)
+    assert gate(GOOD + entry)[:2] == (0, ["verified"])
+    code, statuses, said = gate(GOOD + entry, flags=["--replay"])
+    assert (code, statuses) == (1, ["replay failed"]) and f"`{name}`: it cannot be confirmed" in said
+
+
+def test_a_replay_that_does_not_finish_does_not_pass(gate, monkeypatch):
+    def out_of_time(*_):
+        raise TimeoutError
+
+    monkeypatch.setattr("certify.certificates.replaying.check_subdivision", out_of_time)
+    assert gate(GOOD, flags=["--replay"])[:2] == (3, ["not replayed"])
+
+
+def test_watch_counts_the_models_of_a_system_as_named(gate, tmp_path):
+    system = plant(x="-x", y="-y")
+    (tmp_path / "plants").mkdir()
+    (tmp_path / "plants" / "p.toml").write_text(
+        system.text.replace('"-x"', '"-x - x*drag(x, y)[0]"') + '\n[models]\ndrag = "../models/drag.onnx"\n'
+    )
+    for name in ("v", "drag"):
+        adapters.save(bowl(system), tmp_path / "models" / f"{name}.onnx", {})
+    text = "watch = ['models/*.onnx']\n" + GOOD.replace('"pendulum"', '"plants/p.toml"')
+    assert gate(text, flags=["--replay"])[:2] == (0, ["verified"])
+    shutil.copy(tmp_path / "models" / "v.onnx", tmp_path / "models" / "other.onnx")
+    assert gate(text)[:2] == (1, ["verified", "unchecked"])
