@@ -16,7 +16,8 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from planted import KINDS, eased_verdicts, planted_status, problems
+from planted import eased_verdicts, planted_status, problems
+from planted_kinds import KINDS
 
 _SIZES = 4  # of the violation, in each problem
 _COLUMNS = ("planted", "proved", "twins", "twins verified", "replayed", "replays that agree")

@@ -1,20 +1,20 @@
 """Whole problems with one planted violation, of one ulp to a millionth, at a point that Arb confirms.
 
-A kind of fault is one function in `KINDS`. It names a quantity that a condition keeps below a bound, and says how to
-ask for that bound. The bound is then set just under the quantity's highest value, or well above it for the eased twin.
+Each kind of fault names a quantity that a condition keeps below a bound. Here the bound is set just under the
+quantity's highest value, or well above it for the eased twin.
 """
 
 import contextlib
 import io
 import json
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from unittest.mock import patch
 
 import numpy as np
 from flint import arb
-from planted_loops import Balls, Floats, Loop, random_loop
+from planted_kinds import KINDS, Quantity
+from planted_loops import Balls, Floats, random_loop
 
 import adapters
 import certify
@@ -24,20 +24,7 @@ from solvers.taylor.bounder import TaylorBounder
 from solvers.taylor.frames import can_turn
 from solvers.taylor.settings import first_settings
 
-EPS = 0.55
-
-
-@dataclass
-class Quantity:
-    """`condition` says that `measure` is below a bound, at each point of a box where no constraint is positive."""
-
-    condition: str
-    loop: Loop
-    low: np.ndarray  # the states come first
-    high: np.ndarray
-    measure: Callable  # (numbers, point) -> the quantity, then the constraints
-    ask: Callable  # bound -> the system file and the options of the check
-    eased: float | None = None  # by default the quantity must be negative, and the twin asks for 90% of it
+_REPLAY_SECONDS = 60
 
 
 @dataclass
@@ -47,88 +34,6 @@ class Problem:
     point: np.ndarray
     planted_bound: float
     eased_bound: float
-
-
-def levels(loop):
-    """Levels that leave room for every condition, from V on a ring and on the boundary."""
-    directions = np.random.default_rng(0).normal(size=(len(loop.states), 200))
-    rest, ring, edge = (
-        float(loop.level(Floats, list(points)).min())
-        for points in (
-            0 * directions,
-            EPS * directions / np.linalg.norm(directions, axis=0),
-            directions / np.abs(directions).max(axis=0),
-        )
-    )
-    return {"c1": rest + 0.7 * (ring - rest), "c2": rest + 0.8 * (edge - rest), "eps": EPS}
-
-
-def cube(loop, *more):
-    """The domain's corners, followed by further (low, high) pairs."""
-    return np.array([*[(-1.0, 1.0)] * len(loop.states), *more]).T
-
-
-def face(loop, random):
-    (low, high), axis, side = cube(loop), random.integers(len(loop.states)), random.choice([-1.0, 1.0])
-    low[axis] = high[axis] = side
-    return low, high, axis, side
-
-
-def in_band(loop, numbers, x, at):
-    level = loop.level(numbers, x)
-    return (at["c1"] - level) / loop.scale, (level - at["c2"]) / loop.scale
-
-
-def decrease(random, draw):
-    """The margin μ is a little more than the loop has."""
-    at = levels(loop := draw())
-
-    def measure(numbers, x):
-        return loop.along(numbers, x, loop.flow(numbers, x)), *in_band(loop, numbers, x, at)
-
-    return Quantity("decrease", loop, *cube(loop), measure, lambda bound: (loop.text(), at | {"mu": -bound}))
-
-
-def needle(random, draw):
-    """A narrow tent in the dynamics pushes outward, just hard enough at its peak to make V rise."""
-    at = levels(loop := draw())
-    peak = random.normal(size=len(loop.states))
-    peak *= 0.65 / np.linalg.norm(peak)
-    distance = " + ".join(f"abs({x} - ({p!r}))" for x, p in zip(loop.states, peak.tolist(), strict=True))
-    tent = f"max(0, 1 - {10 ** random.integers(2, 6)}*({distance}))"
-
-    def measure(numbers, x):
-        rate = loop.along(numbers, x, loop.flow(numbers, x))
-        return rate / loop.along(numbers, x, x), *in_band(loop, numbers, x, at)
-
-    def ask(bound):
-        return loop.text([f"{row} + {-bound!r}*{tent}*x{i}" for i, row in enumerate(loop.dynamics)]), at
-
-    return Quantity("decrease", loop, peak, peak, measure, ask)
-
-
-def boundary(random, draw):
-    """c2 is a little above the least V on one face."""
-    at = levels(loop := draw())
-
-    def measure(numbers, x):
-        return (-loop.level(numbers, x),)
-
-    low, high, _, _ = face(loop, random)
-    return Quantity("boundary", loop, low, high, measure, lambda bound: (loop.text(), at | {"c2": -bound}), -at["c2"])
-
-
-def inner(random, draw):
-    """c1 is a little above the least V outside the ball."""
-    at = levels(loop := draw())
-
-    def measure(numbers, x):
-        return -loop.level(numbers, x), -(sum(one * one for one in x) / EPS - EPS)
-
-    return Quantity("inner", loop, *cube(loop), measure, lambda bound: (loop.text(), at | {"c1": -bound}), -at["c1"])
-
-
-KINDS = [decrease, needle, boundary, inner]
 
 
 def highest(measure, low, high, random):
@@ -161,23 +66,36 @@ def problems(seed, kind, most_states=3, count=1):
         yield Problem(about, quantity, point, bound, quantity.eased or 0.9 * found)
 
 
+def write_system(quantity, bound, folder):
+    """Returns the options that go with it."""
+    text, options = quantity.ask(bound)
+    (folder / "system.toml").write_text(text)
+    for name, graph in quantity.loop.models.items():
+        adapters.save(graph, folder / f"{name}.onnx", {})
+    return options
+
+
 def planted_status(problem, folder, solver="taylor", seed=0):
     """The status of the broken condition, which must never be `verified`.
 
-    Nothing looks for a counterexample, and the engine is granted every box that does not hold the planted point. So one
+    Nothing looks for a counterexample, and the engine is granted every box that does not hold the planted state. So one
     wrong bound at that point is enough for a false proof. The engine starts from random settings, since a problem this
     small would never be tuned.
     """
-    text, options = problem.quantity.ask(problem.planted_bound)
-    (folder / "system.toml").write_text(text)
+    options = write_system(problem.quantity, problem.planted_bound, folder)
     loop, bound = problem.quantity.loop, TaylorBounder.__call__
     state = problem.point[: len(loop.states)]
 
     def granting(bounder, low, high):
         verdicts = bound(bounder, low, high)
-        point = bounder.frame.from_states(state) if bounder.frame else state
-        blur = 1e-14 if bounder.frame else 0.0
-        holds = ((low[:, : len(point)] - blur <= point) & (point <= high[:, : len(point)] + blur)).all(axis=1)
+        point, n, frame = state, len(state), bounder.frame
+        if low.shape[1] < n:  # a claim about one trajectory
+            return verdicts
+        if frame and low.shape[1] == n:
+            point, low, high = frame.from_states(state), low - 1e-14, high + 1e-14
+        elif frame:
+            low, high = frame.hull(low, high)
+        holds = ((low[:, :n] <= point) & (point <= high[:, :n])).all(axis=1)
         return replace(verdicts, closed=verdicts.closed | ~holds)
 
     with (
@@ -195,8 +113,7 @@ def planted_status(problem, folder, solver="taylor", seed=0):
 
 def eased_verdicts(problem, folder, replay=True, seed=0):
     """The verdict on the eased twin, and that of replaying its certificate."""
-    text, options = problem.quantity.ask(problem.eased_bound)
-    (folder / "system.toml").write_text(text)
+    options = write_system(problem.quantity, problem.eased_bound, folder)
     models = {"value": problem.quantity.loop.value, "controller": problem.quantity.loop.controller}
     if replay:
         for name, graph in list(models.items()):
@@ -209,7 +126,7 @@ def eased_verdicts(problem, folder, replay=True, seed=0):
     if not replay:
         return verdict, None
     with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.redirect_stderr(io.StringIO()):
-        main(["replay", str(folder / "proof.json"), "--json", "-"])
+        main(["replay", str(folder / "proof.json"), "--timeout", str(_REPLAY_SECONDS), "--json", "-"])
     return verdict, json.loads(printed.getvalue())["verdict"]
 
 

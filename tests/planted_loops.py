@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 from exact import FUNCTIONS, exact, exact_gradient
+from flint import arb
 
 from solvers.evaluate import evaluate
 from solvers.graph import Graph, affine, apply, total, variable
@@ -17,6 +18,8 @@ WRITTEN = ("sin", "cos", "tanh", "exp", "abs")
 
 class Floats:
     """Numbers are columns with one entry for each point. They find a weak point, and prove nothing."""
+
+    exactly = staticmethod(np.float64)
 
     @staticmethod
     def function(name):
@@ -40,6 +43,10 @@ class Balls:
     function = staticmethod(FUNCTIONS.get)
 
     @staticmethod
+    def exactly(number):
+        return arb(float(number))
+
+    @staticmethod
     def call(graph, x):
         return exact(graph.output, x)
 
@@ -59,6 +66,7 @@ class Loop:
     scale: float  # V is about V(0) + scale |x|²
     shapes: str
     parameters: dict[str, float] = field(default_factory=lambda: {"gain": 0.5, "damping": 1.0})
+    models: dict[str, Graph] = field(default_factory=dict)  # that the drift calls
 
     @property
     def states(self):
@@ -68,6 +76,10 @@ class Loop:
     def dynamics(self):
         return [f"{drift} + gain*u{i}" for i, drift in enumerate(self.drift)]
 
+    @property
+    def steps(self):
+        return [f"x{i} + 0.25*({row})" for i, row in enumerate(self.dynamics)]
+
     def text(self, rows=None, table="dynamics", more=""):
         """The system file, with other rows or further tables if they are given."""
         inputs = [f"u{i}" for i in range(len(self.drift))]
@@ -75,8 +87,11 @@ class Loop:
         lines += [f"{name} = {value!r}" for name, value in self.parameters.items()]
         lines += [f"[{table}]", *(f'{x} = "{row}"' for x, row in zip(self.states, rows or self.dynamics, strict=True))]
         lines += ["[domain]", *(f"{x} = [-1, 1]" for x in self.states)]
-        lines += ["[cost]", f'q = "{" + ".join(f"{x}^2" for x in self.states)}"']
-        lines += [f"r = {(np.eye(len(inputs)) * self.scale).tolist()}"]
+        if self.controller is None:
+            lines += ["[cost]", f'q = "{" + ".join(f"{x}^2" for x in self.states)}"']
+            lines += [f"r = {(np.eye(len(inputs)) * self.scale).tolist()}"]
+        if self.models:
+            lines += ["[models]", *(f'{name} = "{name}.onnx"' for name in self.models)]
         if self.limit:
             lines += ["[limits]", *(f"{u} = [{-self.limit}, {self.limit}]" for u in inputs)]
         return "\n".join([*lines, more, ""])
@@ -96,6 +111,7 @@ class Loop:
         """The rows are this module's own text, in which no operation has two constant operands."""
         names = {name: numbers.function(name) for name in WRITTEN} | self.parameters | changed
         names |= dict(zip(self.states, x, strict=True)) | {f"u{i}": one for i, one in enumerate(u)}
+        names |= {name: lambda *z, g=graph: numbers.call(g, z) for name, graph in self.models.items()}
         return [eval(row, names) for row in rows]
 
     def flow(self, numbers, x, seen=None, **changed):
@@ -170,6 +186,7 @@ def nearly_a_gradient(random, x):
 
 VALUES = [quadratic, shallow, deep, kinked, cancelling, squashed, fractional]
 CONTROLLERS = [derived, policy, switching, nearly_a_gradient]
+SMOOTH, GIVEN, CONTINUOUS = [quadratic, shallow, deep, squashed], CONTROLLERS[1:], [derived, policy, nearly_a_gradient]
 COUPLINGS = ["{k}*{other}", "{k}*sin({other})", "{k}*{own}*{other}", "{k}*{other}/(2 + cos({own}))", "{k}*abs({other})"]
 
 

@@ -92,6 +92,8 @@ class Tree:
 
     def grow(self, batch: Boxes, bounder: Bounder) -> tuple[Tree, Array]:
         """Bounds a batch and halves what stays open, leaving this tree as it is. Also gives suspects, worst last."""
+        if bounder.frame is not self.frame:
+            raise ValueError("the boxes and the bounder are in different coordinates")
         verdicts = bounder(batch.low, batch.high)
         order = _open_by_deficit(verdicts)
         smaller, _, narrow = batch.divide(verdicts, order, self.roots.extent)

@@ -47,7 +47,8 @@ class Taylor:
 
     def _decide(self, claim: Claim, budget: Budget) -> Answer:
         resumed = self._checkpoint and self._checkpoint.load(claim, self._keep_cover)
-        settings, tree = resumed or (first_settings(claim), Tree.start(claim, None, self._keep_cover))
+        first = first_settings(claim)
+        settings, tree = resumed or (first, Tree.start(claim, first.frame, self._keep_cover))
         pilot = Pilot(claim, TaylorBounder(claim, settings), tree, budget, self._checkpoint)
         run = pilot.run
         run.advance(1, _ALONE_SECONDS)

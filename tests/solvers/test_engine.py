@@ -220,6 +220,12 @@ def test_a_fault_in_a_thread_is_never_a_proof():
         Run(claim, faulty, Tree.start(claim, None), Budget()).advance(3)
 
 
+def test_boxes_are_never_bounded_in_other_coordinates():
+    claim, frame = laborious(1), Frame.around(cube(2), np.zeros(2), np.array([[1.0, 0.4], [-0.7, 1.0]]))
+    with pytest.raises(ValueError, match="different coordinates"):
+        Run(claim, TaylorBounder(claim, Settings(2, 0, frame)), Tree.start(claim, None), Budget()).advance(1)
+
+
 def test_too_large_a_workspace_is_unknown(monkeypatch):
     monkeypatch.setattr(program, "_MOST_ROWS", 50)
     assert "memory" in decide(laborious(1)).reason
