@@ -19,6 +19,7 @@ from planted_loops import Balls, Floats, random_loop
 import adapters
 import certify
 from certify.cli import main
+from solvers.branch import boxes
 from solvers.branch.frame import Frame
 from solvers.taylor.bounder import TaylorBounder
 from solvers.taylor.frames import can_turn
@@ -78,7 +79,7 @@ def write_system(quantity, bound, folder):
 def planted_status(problem, folder, solver="taylor", seed=0):
     """The status of the broken condition, which must never be `verified`.
 
-    Nothing looks for a counterexample, and the engine is granted every box that does not hold the planted state. So one
+    Nothing looks for a counterexample, and the engine is granted every box that does not hold the planted point. So one
     wrong bound at that point is enough for a false proof. The engine starts from random settings, since a problem this
     small would never be tuned.
     """
@@ -88,14 +89,13 @@ def planted_status(problem, folder, solver="taylor", seed=0):
 
     def granting(bounder, low, high):
         verdicts = bound(bounder, low, high)
-        point, n, frame = state, len(state), bounder.frame
-        if low.shape[1] < n:  # a claim about one trajectory
-            return verdicts
-        if frame and low.shape[1] == n:
-            point, low, high = frame.from_states(state), low - 1e-14, high + 1e-14
+        # A claim's variables are the planted point's, unless it has more of its own after the states.
+        point, frame = problem.point if low.shape[1] == len(problem.point) else state, bounder.frame
+        if frame and low.shape[1] == len(point):
+            point, low, high = frame.from_states(point), low - 1e-14, high + 1e-14
         elif frame:
             low, high = frame.hull(low, high)
-        holds = ((low[:, :n] <= point) & (point <= high[:, :n])).all(axis=1)
+        holds = ((low[:, : len(point)] <= point) & (point <= high[:, : len(point)])).all(axis=1)
         return replace(verdicts, closed=verdicts.closed | ~holds)
 
     with (
@@ -104,7 +104,10 @@ def planted_status(problem, folder, solver="taylor", seed=0):
         patch("solvers.search.Lookout.search"),
         patch("solvers.search.Lookout.examine"),
         patch("solvers.witness.breaks", lambda claim, points: np.zeros(len(points), dtype=bool)),
+        patch("certify.verification.decision.search_scenarios", return_value=None),
         patch("solvers.branch.run._GRACE", 0.0),
+        # The tube of a sampled loop is far wider than this, so smaller boxes would show nothing new.
+        patch("solvers.branch.boxes._NARROWEST", 2.0**-10 if "period" in options else boxes._NARROWEST),
     ):
         options = options | {"controller": loop.controller, "solver": solver, "jobs": 1}
         result = certify.check(loop.value, folder / "system.toml", **options)

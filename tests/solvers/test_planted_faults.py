@@ -15,7 +15,7 @@ each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name_
 def test_a_planted_violation_is_never_proved(kind, tmp_path):
     for seed in range(2):
         (problem,) = problems(seed, kind, most_states=2)
-        assert planted_status(problem, tmp_path, seed=seed) != "verified", problem.about
+        assert planted_status(problem, tmp_path, seed=seed) == "unknown", problem.about
 
 
 @each_kind
