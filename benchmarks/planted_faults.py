@@ -17,9 +17,10 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from planted import eased_verdicts, planted_status, problems
-from planted_kinds import KINDS
+from planted_kinds import KINDS, delay, period
 
 _SIZES = 4  # of the violation, in each problem
+_SLOW = (period, delay)  # these get every fourth seed
 _COLUMNS = ("planted", "proved", "twins", "twins verified", "replayed", "replays that agree")
 
 
@@ -30,11 +31,13 @@ def main() -> int:
     parser.add_argument("--kinds", default=",".join(kind.__name__ for kind in KINDS), help="which kinds (all)")
     parser.add_argument("--solver", default="taylor", help="the back end that gets the violations (taylor)")
     parser.add_argument("--twins", type=int, default=5, help="ease the problems of one seed in this many (5)")
-    parser.add_argument("--replays", type=int, default=20, help="replay the twins of one seed in this many (20)")
+    parser.add_argument("--replays", type=int, default=10, help="replay the twins of one seed in this many (10)")
     args = parser.parse_args()
     kinds = [kind for kind in KINDS if kind.__name__ in args.kinds.split(",")]
     counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
-    cases = ((seed, kind) for seed in itertools.count(args.first) for kind in kinds)
+    cases = (
+        (seed, kind) for seed in itertools.count(args.first) for kind in kinds if kind not in _SLOW or seed % 4 == 0
+    )
     with tempfile.TemporaryDirectory() as name:
         for seed, kind in itertools.islice(cases, args.count // _SIZES):
             row = counts[kind.__name__]

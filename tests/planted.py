@@ -9,6 +9,7 @@ import io
 import json
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -52,7 +53,7 @@ def problems(seed, kind, most_states=3, count=1):
     """Violations of `count` sizes in one random problem."""
     random = np.random.default_rng([seed, KINDS.index(kind)])
     while True:
-        quantity = kind(random, lambda **shapes: random_loop(random, most_states, **shapes))
+        quantity = kind(random, partial(random_loop, random, most_states=most_states))
         point, found = highest(quantity.measure, quantity.low, quantity.high, random)
         if math.isfinite(found):
             value, *constraints = quantity.measure(Balls, [arb(one) for one in point.tolist()])
@@ -105,6 +106,7 @@ def planted_status(problem, folder, solver="taylor", seed=0):
         patch("solvers.search.Lookout.examine"),
         patch("solvers.witness.breaks", lambda claim, points: np.zeros(len(points), dtype=bool)),
         patch("certify.verification.decision.search_scenarios", return_value=None),
+        patch("certify.verification.tubes.TubeFitter.narrow", return_value=False),
         patch("solvers.branch.run._GRACE", 0.0),
         # The tube of a sampled loop is far wider than this, so smaller boxes would show nothing new.
         patch("solvers.branch.boxes._NARROWEST", 2.0**-10 if "period" in options else boxes._NARROWEST),
@@ -124,7 +126,7 @@ def eased_verdicts(problem, folder, replay=True, seed=0):
                 models[name] = folder / f"{name}.onnx"
                 adapters.save(graph, models[name], {})
         options = options | {"certificate": folder / "proof.json"}
-    with random_settings(seed, may_trim=not replay):
+    with random_settings(seed, may_trim=not replay), patch("certify.verification.prover._BRIEFLY", 0.0):
         verdict = certify.check(system=folder / "system.toml", solver="taylor", jobs=1, **models, **options).verdict
     if not replay:
         return verdict, None

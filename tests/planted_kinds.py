@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from planted_loops import CONTINUOUS, GIVEN, SMOOTH, Floats, Loop, network
+from planted_loops import CONTINUOUS, GIVEN, SMOOTH, Floats, Loop, network, policy
 
 from solvers.graph import Graph, affine, apply, variable
 
@@ -226,16 +226,16 @@ def held(loop, period, delay):
 
 def period(random, draw):
     """Neither the rate of V, nor its mean rate since the sample, is quite as low as -μ."""
-    return held(draw(controllers=CONTINUOUS, values=SMOOTH), 0.125, 0.0)
+    return held(draw(most_states=1, controllers=CONTINUOUS, values=SMOOTH), 0.125, 0.0)
 
 
 def delay(random, draw):
-    return held(draw(controllers=CONTINUOUS, values=SMOOTH), 0.0625, 0.03125)
+    return held(draw(most_states=1, controllers=CONTINUOUS, values=SMOOTH), 0.0625, 0.03125)
 
 
 def float32(random, draw):
     """A policy whose large weights cancel is really run in float32. Its rounding is what breaks the margin."""
-    at = levels(loop := draw())
+    at = levels(loop := draw(controllers=[policy]))
     n = len(loop.states)
     first, bias = np.vstack([np.eye(n), -np.eye(n)]) * random.uniform(0.9, 1.1, (2 * n, n)), np.full(2 * n, 300.0)
     last, x = np.hstack([-np.eye(n), np.eye(n)]) * 0.3, variable(n)

@@ -31,4 +31,4 @@ def test_an_engine_that_errs_by_a_hundred_thousandth_is_caught(tmp_path, monkeyp
 
     monkeypatch.setattr(bounder, "to_goal", lenient)
     found = [problem for seed in range(3) for problem in problems(seed, decrease, most_states=1)]
-    assert "verified" in [planted_status(problem, tmp_path) for problem in found]
+    assert any(planted_status(problem, tmp_path) == "verified" for problem in found)
