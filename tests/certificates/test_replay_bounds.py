@@ -73,6 +73,13 @@ def test_each_function_stays_in_its_range(name):
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "step"])
+def test_the_range_at_a_point_is_narrow(name):
+    z = np.array([0.0, np.pi / 2, np.pi, 1.5 * np.pi][name in NEEDS_POSITIVE :])
+    bottom, top = extent(name, z, z)
+    assert (top - bottom < 1e-10).all()
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "step"])
 @pytest.mark.parametrize("order", [2, 5, 8])
 def test_each_function_stays_near_its_polynomial(name, order):
     exact, (centre, radius), checked = points.function(name), intervals(name, 90), 0

@@ -137,10 +137,10 @@ def extent(name: str, low: Array, high: Array) -> tuple[Array, Array]:
     rule = _rule(name)
     values = rule.value(np.array([low, high, np.clip(0.0, low, high)]))  # the others are monotone on each side of zero
     bottom, top = values.min(axis=0), values.max(axis=0)
-    if name in ("sin", "cos"):  # an interval shorter than π holds an extreme only if the slope changes its sign
+    if name in ("sin", "cos"):  # within 3, an extreme needs a slope that changes its sign, and an end on its side
         first, last = np.cos([low, high]) if name == "sin" else -np.sin([low, high])
-        bottom = np.where((high - low > 3) | ((first < 1e-9) & (last > -1e-9)), -1.0, bottom)
-        top = np.where((high - low > 3) | ((first > -1e-9) & (last < 1e-9)), 1.0, top)
+        bottom = np.where((high - low > 3) | ((first < 1e-9) & (last > -1e-9) & (bottom < 0)), -1.0, bottom)
+        top = np.where((high - low > 3) | ((first > -1e-9) & (last < 1e-9) & (top > 0)), 1.0, top)
     return below(bottom - np.abs(bottom) * rule.accuracy), above(top + np.abs(top) * rule.accuracy)
 
 

@@ -62,6 +62,11 @@ def _unscaled(node: Node) -> Node:
     return node
 
 
+def how_many(halvings: np.ndarray, most: int) -> int:
+    """Boxes that are still open far below a stored one suggest a false claim. A few at a time show that soonest."""
+    return min(most, 32) if halvings[0].sum() > 4 * halvings.shape[1] else most
+
+
 def workers(boxes: int, batch: int, jobs: int) -> int:
     """Threads gain only on arrays that are large enough for NumPy to spend its time outside the interpreter."""
     return int(np.clip(4 * boxes // batch, 1, min(jobs, boxes)))
