@@ -6,7 +6,7 @@ The names here are the whole public API. Each is imported on first use, so that 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "check": "certify.api.checking",

@@ -89,7 +89,7 @@ class SampledDecrease(Decrease):
     def make_claims(self) -> list[Claim]:
         """At each age t of a command from a sample x₀ with V(x₀) ≤ c2: ∇V·F ≤ -μ, or V < V(x₀) - μt, or V < c1.
 
-        So V cannot rise through c2, nor stay above c1. That is Razumikhin's argument; docs/deployed.md gives it.
+        So V cannot rise through c2, nor stay above c1. That is Razumikhin's argument; docs/guarantee.md gives it.
         `ahead` adds the first two with a weight that is not negative, so it holds only where one of them does. It
         changes little with the age, and so takes far fewer boxes than either.
         """

@@ -22,13 +22,17 @@ PAPER = {
 
 
 def main() -> None:
-    args = parser_with_pictures(__doc__).parse_args()
+    parser = parser_with_pictures(__doc__)
+    parser.add_argument("--sizes", type=int, metavar="N", help="only the N smallest sizes (default: all)")
+    args = parser.parse_args()
     system = load_system("lorenz")
     starts = sample_starts(system, 10)
     runs = {"start": simulate(system, parse_function(START, system), starts)}
     header("learner", "size", "seconds", "paper's seconds", "verdict", "at rest, of 10", "mean cost")
     row("start", "", "", "", "", runs["start"].at_rest.sum(), f"{runs['start'].mean_cost:.4f}")
-    for (method, setting, size), paper in PAPER.items():
+    chosen = [key for learner in ("sga", "elm") for key in [key for key in PAPER if key[0] == learner][: args.sizes]]
+    for method, setting, size in chosen:
+        paper = PAPER[method, setting, size]
         model = certify.train(method, system, start=START, **{setting: size})
         verdict = certify.check(model, system).verdict
         one = runs[method] = simulate(system, control_law(system, model.to_graph(), None), starts)

@@ -18,13 +18,15 @@ LEVELS = {"c1": 0.01, "c2": 0.029, "eps": 0.6}  # V ≤ 0.01 reaches out to a ra
 
 
 def main() -> None:
-    args = parser_with_pictures(__doc__).parse_args()
+    parser = parser_with_pictures(__doc__)
+    parser.add_argument("--sizes", type=int, metavar="N", help="only the N smallest sizes (default: all)")
+    args = parser.parse_args()
     system = load_system("pendulum")
     starts = sample_starts(system, 50)
     runs, regions = {}, {}
     header("learner", "size", "seconds", "paper's seconds", "verdict", "mean cost")
     for method, (setting, sizes) in PAPER.items():
-        for size, paper in sizes.items():
+        for size, paper in [*sizes.items()][: args.sizes]:
             effort = {"iterations": 3, "points": 1600} if method == "pinn" else {}
             model = certify.train(method, system, **{setting: size}, **effort)
             verdict = certify.check(model, system, **LEVELS).verdict

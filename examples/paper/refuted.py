@@ -16,7 +16,6 @@ from certify.simulation.trajectories import Trajectories, sample_starts, simulat
 from certify.specification.controller import control_law
 from certify.training import Trained
 
-DRAWS = 40
 
 
 def train(width: int, seed: int) -> Trained:
@@ -29,13 +28,15 @@ def fly(model: Trained) -> Trajectories:
 
 
 def main() -> None:
-    args = parser_with_pictures(__doc__).parse_args()
+    parser = parser_with_pictures(__doc__)
+    parser.add_argument("--draws", type=int, default=40, help="how many narrow models to train (default: 40)")
+    args = parser.parse_args()
     narrow = []
-    for seed in range(DRAWS):
+    for seed in range(args.draws):
         with suppress(certify.InputError):  # an iteration that visibly diverges gives no model
             narrow.append(train(25, seed))
     refuted = [model for model in narrow if certify.check(model, model.system).verdict == "refuted"]
-    print(f"Of {DRAWS} draws, {len(narrow)} give a model, and {len(refuted)} of those are refuted.\n")
+    print(f"Of {args.draws} draws, {len(narrow)} give a model, and {len(refuted)} of those are refuted.\n")
     if not refuted:
         sys.exit("There is none to show.")
     models = [min(refuted, key=lambda model: (fly(model).at_rest.all(), model.history[-1].residual)), train(100, 0)]

@@ -22,10 +22,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--solver", default="taylor", help="the chain of solvers (default: taylor)")
     parser.add_argument("--timeout", type=float, default=1800, help="seconds for each check (default: 1800)")
+    parser.add_argument("--sizes", type=int, metavar="N", help="only the N smallest sizes (default: all)")
     args = parser.parse_args()
 
     header("learner", "states", "width", "verdict", "seconds", "paper's seconds")
-    for (states, width), published in PAPER.items():
+    for (states, width), published in [*PAPER.items()][: args.sizes]:
         # Networks this wide have far more weights than the problem needs, so a few iterations do.
         for method, iterations, paper in zip(("elm", "pinn"), (10, 5), published, strict=True):
             model = certify.train(method, f"synthetic-{states}", width=width, iterations=iterations, points=1600)
