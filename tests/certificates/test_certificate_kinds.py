@@ -75,13 +75,13 @@ KINDS = {
         PLANT,
         {"period": 0.05},
         "enclosure",
-        [setting("deploy", "period", 2.0), setting("tube", None), setting("tube", "drift", scaled(1e-3))],
+        [setting("deploy", "period", 2.0), setting("tube", None), setting("tube", "drift", scaled(1e-9))],
     ),
     "delayed": (
         PLANT,
         {"period": 0.02, "delay": 0.02},
         "enclosure",
-        [setting("deploy", "delay", 0.9), setting("tube", "spread", scaled(1e-3))],
+        [setting("deploy", "delay", 0.9), setting("tube", "spread", scaled(1e-9))],
     ),
     "convergence": (
         STIFF,
