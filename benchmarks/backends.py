@@ -2,7 +2,7 @@
 
     python benchmarks/backends.py [ROW ...] [--limit SECONDS] [--jobs N]
 
-Each model is trained here. A ratio is a back end's time over taylor's, and a timeout counts as the limit.
+Each model is made here. A ratio is a back end's time over taylor's, and a timeout counts as the limit.
 Starting a solver is not timed. The exit code is 1 if back ends disagree, or if a ratio misses its target.
 """
 
@@ -14,6 +14,7 @@ import time
 from dataclasses import dataclass, replace
 
 import numpy as np
+from pendula import Pendula
 
 from certify.specification.base import Setting
 from certify.specification.decrease import Decrease
@@ -34,16 +35,20 @@ _REPEAT_SECONDS = 3.0  # a run is repeated only while all its runs together took
 class Case:
     method: str
     system: str
-    size: dict[str, int]
+    options: dict[str, int]
     c1: float
     c2: float
 
+    @property
+    def size(self) -> str:
+        return " ".join(f"{key} {value}" for key, value in self.options.items())
+
     def claim(self) -> Claim:
-        model = train(self.method, self.system, seed=0, **self.size)
+        model = train(self.method, self.system, seed=0, **self.options)
         return Decrease(Setting(load_problem(model, self.system).loop, Levels(self.c1, self.c2, 1.0, _MU))).claims[0]
 
 
-CASES = {
+CASES: dict[str, Case | Pendula] = {
     "synthetic-1": Case("elm", "synthetic-1", {"width": 50}, 0.01, 1.99),
     "synthetic-2": Case("elm", "synthetic-2", {"width": 200}, 0.01, 1.99),
     "synthetic-3": Case("elm", "synthetic-3", {"width": 400}, 0.01, 1.99),
@@ -52,6 +57,8 @@ CASES = {
     "synthetic-6": Case("elm", "synthetic-6", {"width": 1600}, 0.05, 1.9),
     "pendulum": Case("elm", "pendulum", {"width": 100}, 0.01, 0.029),
     "galerkin": Case("sga", "synthetic-2", {"order": 4}, 0.01, 1.99),  # a polynomial claim, which z3 takes
+    "relu-policy": Pendula(4, "relu", (128, 128, 128)),
+    "discrete-pair": Pendula(4, "relu", (32, 32), discrete=True),
 }
 TARGETS = {("synthetic-2", "dreal"): 1000, ("synthetic-2", "lirpa"): 100}
 
@@ -110,7 +117,7 @@ def compare(row: str, peers: dict[str, outside.Outside], limit: float, jobs: int
     claim = case.claim()
     Taylor().decide(claim, Budget(jobs=jobs).at_most(min(limit, 2.0)))  # compiles its kernels
     ours = measure(Taylor(), claim, limit, jobs)
-    cells = [row, str(claim.input.size), " ".join(f"{key} {value}" for key, value in case.size.items()), ours.cell()]
+    cells = [row, str(claim.input.size), case.size, ours.cell()]
     for name, backend in peers.items():
         warm_up(backend)
         theirs = measure(backend, claim, limit, jobs)
