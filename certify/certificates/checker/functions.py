@@ -79,8 +79,7 @@ def _exp_term(k: int, low: Array, high: Array) -> Array:
 
 
 def _elu_term(k: int, low: Array, high: Array) -> Array | float:
-    """Across zero its slope is continuous and its second derivative lies in [0, 1], but it has no third."""
-    return 1.0 if k == 1 else np.where(low >= 0, 0.0, np.where((high <= 0) | (k == 2), 1 / math.factorial(k), np.nan))
+    return 1.0 if k == 1 else np.where(low >= 0, 0.0, np.where(high <= 0, 1 / math.factorial(k), np.nan))
 
 
 def _erf(z: Array) -> Array:
@@ -152,9 +151,19 @@ def approximation(name: str, centre: Array, radius: Array, order: int) -> tuple[
     terms, error = _interpolation(_rule(name), centre, radius, order)
     if name == "elu":
         across = np.isnan(error)
-        line, error[across] = _interpolation(_rule(name), centre[across], radius[across], 1)
-        terms[:, across] = np.pad(line, ((0, order - 1), (0, 0)))
+        error[across] = _distance_to_elu(terms[:, across], centre[across], radius[across])
     return terms, error
+
+
+def _distance_to_elu(terms: Array, centre: Array, radius: Array) -> Array:
+    """Between grid points that are 1 / 16 apart, a gap g exceeds its values there by at most max |g''| / 2048.
+
+    The slope of elu is continuous and at most 1, and its second derivative lies in [0, 1].
+    """
+    grid, k = np.linspace(-1, 1, 33), np.arange(len(terms))
+    gaps = _RULES["elu"].value(centre + np.multiply.outer(grid, radius)) - combine(grid[:, None] ** k, terms)
+    rounding = (np.abs(centre) + radius + np.abs(terms).sum(axis=0)) * (2 * LIBRARY)
+    return np.asarray(np.abs(gaps).max(axis=0) + (radius**2 + combine(k * (k - 1.0), np.abs(terms))) / 2048 + rounding)
 
 
 def _interpolation(rule: Rule, centre: Array, radius: Array, order: int) -> tuple[Array, Array]:

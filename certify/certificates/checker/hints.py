@@ -24,7 +24,7 @@ class Effort:
     """The degrees of the models, where their errors are tightened, and how many boxes make a batch."""
 
     def __init__(self, nodes: list[Node], variables: int, jobs: int = 1) -> None:
-        self.degree = 4 if variables <= 2 else 3 if variables <= 4 else 2
+        self.degree = 3 if variables <= 3 else 2
         self._highest = max(p for p in range(self.degree, 9) if p == self.degree or comb(variables + p, p) <= _TERMS)
         self.outputs = {
             node for node in nodes if isinstance(node, Affine) and node.args[0].size >= max(_WIDE, 2 * node.size)

@@ -225,8 +225,10 @@ class Tape:
 
     def _select(self, indices: np.ndarray, a: Model) -> Model:
         def scattered(adjoint: Array) -> Array:
+            if len(np.unique(indices)) < len(indices):
+                return _times(adjoint, np.where(indices[:, None] == np.arange(a.error.shape[1]), 1.0, 0.0))
             result = np.zeros((*adjoint.shape[:2], a.error.shape[1]))
-            np.add.at(result.T, indices, adjoint.T)
+            result[..., indices] = adjoint
             return result
 
         terms, norms, error, low, high = (one.take(indices, -1) for one in (a.terms, a.norms, a.error, a.low, a.high))

@@ -29,7 +29,9 @@ def above(value: Array) -> Array:
 
 def combine(weights: Array, terms: Array) -> Array:
     """weights @ terms, along the first axis of the terms."""
-    return np.asarray(weights @ terms.reshape(len(terms), -1)).reshape(weights.shape[:-1] + terms.shape[1:])
+    return np.asarray(weights @ terms.reshape(len(terms), prod(terms.shape[1:]))).reshape(
+        weights.shape[:-1] + terms.shape[1:]
+    )
 
 
 @cache
