@@ -54,7 +54,7 @@ class Check:
     def run(self, budget: Budget, watch: Watcher | None = None) -> Verification:
         if self._options.has_value:
             return with_advice(verify(self.problem, self._options, budget, watch, self._chain), budget)
-        from certify.synthesis.alone import find_value  # it loads scipy
+        from certify.synthesis.finding import find_value  # it loads scipy
 
         found = find_value(self.problem, self._options, budget, watch)
         self.problem = found.problem

@@ -18,10 +18,10 @@ from certify.support.arguments import public, require_whole
 from certify.support.outputs import require_file, require_picture, require_writable
 from certify.support.textfile import json_ready
 from certify.synthesis.files import Files
-from certify.synthesis.growth import MOST_LEARNERS, Effort, Growth, new_learner, outline_of
+from certify.synthesis.growth import MOST_LEARNERS, Effort, Growth, new_learner
 from certify.synthesis.learner import Learner
 from certify.synthesis.loop import Attempt, Loop, fitting
-from certify.synthesis.networks import fixed_network, linear_controller, own_network
+from certify.synthesis.networks import fixed_network, linear_controller, outline_of, own_network
 from certify.synthesis.task import Models, Task, task_for_controller, task_for_design
 from certify.synthesis.trials import Trials, basin_share, starts_within
 from certify.systems.linear import lqr
@@ -215,7 +215,7 @@ class Grow:
                 task = replace(task_for_design(system, options, by_ranges=variant % 2 == 1), bounds=task.bounds)
             elif policy is not None and self._files.controller is not None:
                 controller = own_network(policy, task.observations(), np.random.default_rng(seed))
-            learners.append(new_learner(task, controller, seed, variant, outline))
+            learners.append(new_learner(task, controller, seed, variant, outline and outline[0]))
             if outline is not None:
                 learners[-1].train(fitting(), budget)
         return learners

@@ -9,8 +9,8 @@ from certify import __version__
 from certify.api.result import Result
 from certify.reporting.summary import percent, wrapped
 from certify.support.textfile import json_ready
-from certify.synthesis.rounds import Round
-from certify.synthesis.standing import ALLOWED_COST
+from certify.synthesis.loop import Round
+from certify.synthesis.repair import ALLOWED_COST
 from solvers.claim import Status
 
 JSON_VERSION = 1
@@ -79,12 +79,17 @@ class Retrained:
         files = " and ".join(str(path) for path in (self.out, self.controller_out) if path)
         count = self.rounds[-1].number if self.rounds else 0
         effort = f"{count} round{'s' * (count != 1)}, {self.seconds:.1f} s"
+        if not self and self.after.volume > self.before.volume:
+            gain = f"{percent(self.after.volume)} of the domain, up from {percent(self.before.volume)}"
+            yield f"IMPROVED, BUT SHORT OF THE GOAL ({effort}). The best attempt verifies on {gain}. {self.reason}"
+            yield f"It is in {files}, and holds for c2 = {self.check.levels.c2}."
+            return
         if not self:
             yield f"NOT REPAIRED ({effort}). {self.reason}"
             yield f"The best attempt is in {files}. It is not a verified repair."
             return
         if added := self.rounds[-1].neurons_added:
-            yield f"Its own weights were not enough, so V has gained {added} tanh neurons and a quadratic term."
+            yield f"Its own weights were not enough, so V is now a new network of {added} tanh neurons."
         if count:
             yield f"REPAIRED ({effort}). Wrote {files}."
         else:
@@ -99,6 +104,6 @@ def round_line(one: Round) -> str:
         finding = f"refuted by the {'proof' if one.proved else 'search'}: {counts}"
     else:
         finding = one.verdict + (f", stuck in boxes: {counts}" if counts else "")
-    loss = f"loss {sum(one.losses.values()):.2e}" if one.losses else "as given"
-    added = f" (+{one.neurons_added} neurons)" if one.neurons_added else ""
+    loss = f"{one.steps:,} steps" if one.number else "as given"
+    added = f" (a new V of {one.neurons_added} neurons)" if one.neurons_added else ""
     return f"round {one.number:>2}  {one.seconds:6.1f} s  {loss:13}  {finding}{added}"

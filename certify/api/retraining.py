@@ -4,37 +4,38 @@ import hashlib
 import os
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from certify.api.result import Result
 from certify.api.retrained import Retrained, Standing
+from certify.reporting.summary import percent
 from certify.simulation.coverage import covered_share
 from certify.simulation.resting import controller_fault, locate_rest, plant_fault
-from certify.specification.problem import Problem, load_problem
+from certify.specification.controller import is_derived
+from certify.specification.problem import Problem
 from certify.support.arguments import finite, public, require_whole
 from certify.support.outputs import require_file, require_writable
-from certify.synthesis.goal import Goal, Pool, law_of
-from certify.synthesis.loss import Models
-from certify.synthesis.plan import Plan, fixed_goal, free_goal, plan_repair
-from certify.synthesis.rounds import Loop, Progress, Round
-from certify.synthesis.store import Files, load_state, save_state
-from certify.synthesis.survey import Survey, survey
+from certify.synthesis.files import Files
+from certify.synthesis.loop import Attempt, Loop, Round
+from certify.synthesis.repair import Repair
+from certify.synthesis.resuming import Saved, load_state, save_state
+from certify.synthesis.task import Models, Task, task_for_controller, task_for_design
 from certify.systems.system import System
-from certify.verification.levels import default_eps
+from certify.verification.ball import ball
 from certify.verification.options import Options
-from certify.verification.outcome import Verification
-from certify.verification.prover import decide, make_chain, verify
+from certify.verification.prover import complete, make_chain
 from certify.verification.rulings import GRACE_SECONDS, Watcher
+from certify.verification.subject import problem_for
 from solvers.claim import Budget
 from solvers.errors import InputError
+from solvers.taylor.bounder import one_blas_thread
 
-Bar = Callable[[], AbstractContextManager[Watcher | None]]  # shows how far one proof is
 DEFAULT_TIMEOUT = 600.0
-_PATIENCE = 20  # rounds without a better candidate
-_BEFORE_SHARE = 0.1  # of the time, at most, goes to finding the volume that the model certifies as it is
+_BEFORE_SHARE = 0.2  # of the time, at most, goes to finding the volume that the model certifies as it is
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Job:
     resume: bool = False
     seed: int = 0
     min_volume: float | None = None
+
+    @property
+    def state(self) -> Path:
+        return self.files.value.with_name(f"{self.files.value.stem}.resume.json")
 
 
 @public
@@ -58,7 +63,7 @@ def retrain(
     freeze_controller: bool = False,
     c1: float | None = None,
     c2: float | Literal["max"] | None = None,
-    eps: float | None = None,
+    eps: Any = None,
     mu: float | None = None,
     min_volume: float | None = None,
     solver: str | None = None,
@@ -68,6 +73,11 @@ def retrain(
     resume: bool = False,
     output: str | None = None,
     controller_output: str | None = None,
+    law: str | None = None,
+    boundary: str | None = None,
+    period: float | None = None,
+    delay: float | None = None,
+    precision: str | None = None,
     progress: Callable[[Round], None] | None = None,
 ) -> Retrained:
     """Trains `value` on its counterexamples until it verifies, and writes it to `out`.
@@ -76,11 +86,14 @@ def retrain(
     `certify retrain`, and `progress` is called after each round. Bad input raises `InputError`.
     """
     files = Files(Path(out), None if controller_out is None else Path(controller_out))
-    given = Options(c1=c1, c2=c2, eps=eps, mu=mu, solver=solver, timeout=timeout, jobs=jobs)
+    models = {"value": value, "controller": controller, "output": output, "controller_output": controller_output}
+    levels: dict[str, Any] = {"c1": c1, "c2": c2, "eps": eps, "mu": mu, "boundary": boundary}
+    loop: dict[str, Any] = {"law": law, "period": period, "delay": delay, "precision": precision}
+    given = Options(system=system, **models, **levels, **loop, solver=solver, timeout=timeout, jobs=jobs)
     job, budget = Job(files, given, freeze_controller, resume, seed, min_volume), given.budget()
-    problem = load_problem(value, system, controller, output, controller_output)
+    problem = problem_for(given)
     require_sensible(job, problem, [system] if isinstance(system, str | os.PathLike) else [])
-    return Repair(problem, job, budget).run(progress)
+    return Retraining(problem, job, budget).run(progress)
 
 
 def require_sensible(job: Job, problem: Problem, inputs: list[Any], json: str | None = None) -> None:
@@ -89,7 +102,14 @@ def require_sensible(job: Job, problem: Problem, inputs: list[Any], json: str | 
     if job.min_volume is not None and not 0 <= finite("min-volume", job.min_volume) < 1:
         raise InputError(f"--min-volume is {job.min_volume}. Give a share of the domain, from 0 to below 1.")
     files = job.files
-    if problem.controller is None and job.freeze_controller:
+    if not job.options.has_value:
+        raise InputError("there is no V to repair. `certify check` finds one, and `certify grow` trains one.")
+    if job.options.eps == "min":
+        raise InputError("--eps min is for `certify check`. Give `retrain` a ball, and check the repair with min.")
+    written = problem.controller is None and problem.system.policy.law is not None
+    if written and files.controller is not None:
+        raise InputError("a law stays as it is written. Leave out --controller-out, or train one with `certify grow`.")
+    if problem.controller is None and job.freeze_controller and not written:
         raise InputError("--freeze-controller needs --controller: a controller derived from V changes with V.")
     if problem.controller is not None and job.freeze_controller == (files.controller is not None):
         raise InputError(
@@ -100,116 +120,69 @@ def require_sensible(job: Job, problem: Problem, inputs: list[Any], json: str | 
         raise InputError(f"{problem.system.name}: it has no inputs, so no controller. Leave out --controller-out.")
     for path in files.paths:
         require_file(path)
-    read = [*inputs, *(path for model in problem.models for path in model.files)]
-    require_writable([*files.paths, *files.unverified.paths, files.state, json], read)
+    read = [*inputs, *problem.files]
+    require_writable([*files.paths, *files.unverified.paths, job.state, json], read)
     make_chain(problem, job.options)
 
 
-class Repair:
-    def __init__(self, problem: Problem, job: Job, budget: Budget, bar: Bar = nullcontext) -> None:
-        self._problem, self._job, self._budget, self._bar = problem, job, budget, bar
-        self._began = time.monotonic()
+class Retraining:
+    def __init__(self, problem: Problem, job: Job, budget: Budget, watch: Watcher | None = None) -> None:
+        self._problem, self._job, self._budget, options = problem, job, budget, job.options
         self._models = Models(problem.value.graph, problem.controller.graph if problem.controller else None)
+        self._frozen = job.freeze_controller or not (problem.controller or is_derived(problem.system, None))
+        self._loop = Loop(problem, options, self._frozen, watch)
         about = (
             problem.fingerprint(),
             problem.system.text,
-            job.options.request,
+            options.request,
             job.freeze_controller,
             job.seed,
             job.min_volume,
         )
-        self._identity = hashlib.sha256(repr(about).encode()).hexdigest()
+        further = tuple(one for one in (options.boundary, options.law) if one is not None)
+        self._identity = hashlib.sha256(repr(about + further).encode()).hexdigest()
 
     def run(self, show: Callable[[Round], None] | None) -> Retrained:
-        job, problem = self._job, self._problem
-        resumed = load_state(job.files.state, self._identity, problem.loop.x.size) if job.resume else None
-        # The baseline must not depend on how much time is left, or a late start would lower the bar.
-        goal, obstacle = self._goal()
-        seen = survey(goal, self._models, Pool(), 0, Budget())
-        certified = resumed[1] if resumed else self._certified(seen)
-        plan = plan_repair(goal, self._models, seen, certified, job.min_volume)
-        progress = resumed[0] if resumed else Progress(self._models, plan.tactics, self._models)
+        with one_blas_thread(), np.errstate(all="ignore"):
+            return self._run(show or (lambda _: None))
 
-        def after_round(one: Round) -> None:
-            save_state(job.files.state, self._identity, progress, certified)
-            if show:
-                show(one)
+    def _run(self, show: Callable[[Round], None]) -> Retrained:
+        job, loop, budget, began = self._job, self._loop, self._budget, time.monotonic()
+        resumed = load_state(job.state, self._identity) if job.resume else None
+        task, obstacle = self._task()
+        # What is required must not depend on how much time is left, or a late start would lower the bar.
+        level = loop.search(self._models, Budget()).levels.c2
+        certified = resumed.certified if resumed else self._certified(level)
+        repair = Repair(task, self._models, level, self._frozen, job.seed)
+        repair.require(certified, job.min_volume)
+        loop.objection, models = repair.objection, resumed.models if resumed else self._models
+        if resumed and resumed.rounds:
+            loop.rounds, loop.began = resumed.rounds, began - resumed.rounds[-1].seconds
 
-        loop = Loop(plan, self._models, self._prove, after_round)
-        result = loop.run(progress, self._budget, 0 if obstacle else _PATIENCE)
-        if result is not None:
-            files, result = job.files, self._deliver(progress.models, result)
-            certified = certified if len(progress.rounds) > 1 else result.coverage or 0.0
-        else:
-            brief = Budget(jobs=self._budget.jobs).at_most(GRACE_SECONDS)
-            files, result = job.files.unverified, self._prove(progress.best, brief)
-            if not self._budget.spent:
-                job.files.state.unlink(missing_ok=True)
-        reason = "" if files is job.files else obstacle or self._reason(progress)
-        return self._outcome(plan, progress, result, certified, reason)
+        def after(attempt: Attempt) -> None:
+            save_state(job.state, self._identity, Saved(attempt.models, loop.rounds, certified))
+            show(loop.rounds[-1])
 
-    def _certified(self, seen: Survey) -> float:
-        """The share of the domain that the model certifies as it is, with c2 lowered as far as that takes."""
-        if seen.ceiling is None:
-            return 0.0
-        budget = self._budget.at_most(_BEFORE_SHARE * self._budget.seconds_left)
-        result = decide(self._problem, replace(self._job.options, c2="max", solver="taylor"), budget)
-        if result and result.levels.c2 > seen.ceiling:  # no more was asked for
-            return covered_share(seen.loop, seen.ceiling) or 0.0
-        return result.coverage or 0.0
-
-    def _goal(self) -> tuple[Goal, str | None]:
-        """The goal, and what makes it hopeless, if anything does."""
-        system, loop, request = self._problem.system, self._problem.loop, self._job.options.request
-        eps = request.eps or default_eps(loop)
-        frozen, obstacle = self._job.freeze_controller or not system.inputs, plant_fault(system)
-        goal = free_goal(system, loop, request)
-        if frozen or obstacle:
-            rest = locate_rest(loop, eps, self._budget)
-            fault = controller_fault(system, rest, eps)
-            remedy = " Retrain the controller too: give --controller-out in place of --freeze-controller."
-            obstacle = fault and (obstacle or fault + remedy * bool(system.inputs))
-            goal = fixed_goal(system, loop, request, rest) if frozen else goal
-        return replace(goal, seed=self._job.seed), obstacle
-
-    def _prove(self, models: Models, budget: Budget) -> Verification:
-        """The check of the models as written to files and read back."""
-        problem = self._job.files.unverified.write(models, self._problem)
-        with self._bar() as watch:
-            return verify(problem, self._job.options, budget, watch)
-
-    def _deliver(self, models: Models, result: Verification) -> Verification:
-        files, proved = self._job.files, result.problem
-        written = files.write(models, self._problem)
-        if written.fingerprint() != proved.fingerprint():
-            raise RuntimeError(f"{files.value} does not read back as the model that was proved")
-        for path in (*files.unverified.paths, files.state):
+        best = loop.examine(models, budget.at_most(budget.seconds_left / 2))
+        certified = certified if resumed or not best.result else best.share
+        if not budget.spent and (best or not resumed):
+            best = repair.with_counterexamples(best)
+            loop.record(best, neurons=loop.rounds[-1].neurons_added if loop.rounds else 0)
+            after(best)
+        if not (best or obstacle or budget.spent):
+            best = loop.insist(best, repair.stages(models, loop.rounds, budget), budget, after)
+        reason = "" if best else obstacle or self._reason(repair, task)
+        best = best if best else self._salvage(best, certified)
+        files = job.files.unverified if reason else job.files
+        result = complete(files.write(best, "retrain"), budget)
+        for path in [
+            *(() if reason else job.files.unverified.paths),
+            *([] if reason and budget.spent else [job.state]),
+        ]:
             path.unlink(missing_ok=True)
-        return replace(result, problem=replace(written, loop=proved.loop))
-
-    def _reason(self, progress: Progress) -> str:
-        rejected = [one.rejected for one in progress.rounds if one.rejected]
-        false_repair = f" A candidate with no counterexample was rejected: {rejected[-1]}." if rejected else ""
-        if self._budget.spent:
-            cause = "The run was interrupted" if self._budget.cancel.is_set() else "Time ran out"
-            return f"{cause}.{false_repair}" + " Add --resume to go on from here." * bool(progress.rounds)
-        return (
-            f"{_PATIENCE} rounds in a row brought nothing better.{false_repair} The plant may not allow a region of "
-            "this size: check [limits], or ask for less with --min-volume, --c2 max, a larger --eps or a smaller "
-            "[domain]. A model with a pole or a steep spike is better replaced, with `certify train`."
-        )
-
-    def _outcome(
-        self, plan: Plan, progress: Progress, result: Verification, certified: float, reason: str
-    ) -> Retrained:
-        assert plan.baseline is not None
-        files, models = (self._job.files.unverified, progress.best) if reason else (self._job.files, progress.models)
-        old = plan.baseline.drive
-        unchanged = plan.goal.frozen or models is self._models
-        new = old if unchanged else plan.baseline.course.drive(law_of(plan.goal.system, models))
-        before, after = (
-            Standing(volume, drive.cost(old), int(drive.settled.sum()), len(drive.settled))
-            for volume, drive in ((certified, old), (result.coverage or 0.0, new))
+        standings = (
+            Standing(volume, runs.mean_cost(repair.before), int(runs.settled.sum()), len(runs.settled))
+            for volume, runs in ((certified, repair.before), (best.share, repair.runs(best.models)))
         )
         return Retrained(
             verdict="unknown" if reason and result else result.verdict,
@@ -217,9 +190,57 @@ class Repair:
             out=files.value,
             controller_out=files.controller,
             check=Result(result),
-            before=before,
-            after=after,
-            required_volume=plan.baseline.volume,
-            rounds=tuple(progress.rounds),
-            seconds=time.monotonic() - self._began,
+            before=next(standings),
+            after=next(standings),
+            required_volume=repair.required,
+            rounds=tuple(loop.rounds),
+            seconds=time.monotonic() - began,
+        )
+
+    def _task(self) -> tuple[Task, str | None]:
+        """The task, and what makes it hopeless, if anything does."""
+        system, options = self._problem.system, self._job.options
+        radius, obstacle = ball(system, options.eps)[0], plant_fault(system)
+        if not self._frozen and not obstacle:
+            return task_for_design(system, options), None
+        rest = locate_rest(self._problem.loop, radius, self._budget)
+        fault = controller_fault(system, rest, radius)
+        remedy = " Retrain the controller too: give --controller-out in place of --freeze-controller."
+        obstacle = fault and (obstacle or fault + remedy * self._job.freeze_controller)
+        if self._frozen:
+            return task_for_controller(system, options, self._models.controller, rest.point), obstacle
+        return task_for_design(system, options), obstacle
+
+    def _certified(self, level: float) -> float:
+        """The share of the domain that the model certifies as it is, with c2 lowered from `level` as far as it takes."""
+        lowering = replace(self._loop, options=replace(self._job.options, c2="max", solver="taylor"))
+        result = lowering.prove(self._models, self._budget.at_most(_BEFORE_SHARE * self._budget.seconds_left)).result
+        if result and result.levels.c2 > level and self._job.options.c2 != "max":  # no more was asked for
+            return covered_share(self._problem.loop, level) or 0.0
+        return result.coverage or 0.0
+
+    def _salvage(self, best: Attempt, certified: float) -> Attempt:
+        """The full check of an attempt that is no repair. If it gains at a lower c2, then the check at that level."""
+        left = min(self._budget.seconds_left / 2, 30 * GRACE_SECONDS)
+        brief = Budget(jobs=self._budget.jobs, cancel=self._budget.cancel) if left else Budget(jobs=self._budget.jobs)
+        if not best.proved:
+            best = self._loop.prove(best.models, brief.at_most(max(left, GRACE_SECONDS)))
+        if best.result or not left or best.models is self._models or self._job.options.c2 is not None:
+            return best
+        lowering = replace(self._loop, options=replace(self._job.options, c2="max"))
+        lowered = lowering.prove(best.models, brief.at_most(left))
+        return lowered if lowered.share > certified else best
+
+    def _reason(self, repair: Repair, task: Task) -> str:
+        rounds = self._loop.rounds
+        rejected = [one.rejected for one in rounds if one.rejected]
+        false_repair = f" A candidate with no counterexample was rejected: {rejected[-1]}." if rejected else ""
+        if self._budget.spent:
+            cause = "The run was interrupted" if self._budget.cancel.is_set() else "Time ran out"
+            return f"{cause}.{false_repair}" + " Add --resume to go on from here." * bool(rounds)
+        reach = " The default c2 needs a region that extends to the domain's boundary." * (task.options.c2 is None)
+        return (
+            f"Training did not reach what was asked for.{false_repair} In simulation, {percent(repair.basin)} of the "
+            f"domain settles.{reach} Check [limits], or ask for less with --min-volume, --c2 max or a larger --eps. "
+            "`certify grow` seeks the largest region that the plant allows, whatever the control costs."
         )

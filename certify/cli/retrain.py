@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 
 from certify.api.retrained import round_line
-from certify.api.retraining import DEFAULT_TIMEOUT, Job, Repair, require_sensible
+from certify.api.retraining import DEFAULT_TIMEOUT, Job, Retraining, require_sensible
 from certify.cli import common
 from certify.cli.flags import add_options, options_from
 from certify.cli.terminal import cancel_on_interrupt, progress_bar
-from certify.specification.problem import load_problem
-from certify.synthesis.store import Files
+from certify.synthesis.files import Files
+from certify.verification.subject import problem_for
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +26,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--resume", action="store_true", help="go on from an interrupted run with the same --out")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="which training points are drawn (0)")
     common.add_json(parser)
-    add_options(parser, "system", "controller", "output", "controller_output", "levels", "solver", "limits")
+    add_options(parser, "system", "controller", "law", "output", "controller_output")
+    add_options(parser, "levels", "deployment", "solver", "limits")
     parser.set_defaults(timeout=DEFAULT_TIMEOUT)
 
 
@@ -35,10 +36,12 @@ def run(args: argparse.Namespace) -> int:
     job = Job(files, options_from(args), args.freeze_controller, args.resume, args.seed, args.min_volume)
     budget = job.options.budget()
     with cancel_on_interrupt(budget.cancel):
-        problem = load_problem(args.value, args.system, args.controller, args.output, args.controller_output)
+        problem = problem_for(job.options)
         require_sensible(job, problem, [args.system], args.json)
         common.warn(problem.warnings)
-        outcome = Repair(problem, job, budget, progress_bar).run(lambda one: common.say(args, round_line(one)))
+        with progress_bar() as watch:
+            erase = "\r\x1b[K" if watch else ""
+            outcome = Retraining(problem, job, budget, watch).run(lambda one: common.say(args, erase + round_line(one)))
         common.write_json(args, outcome.to_json())
         common.say(args, f"\n{outcome}")
     return common.EXIT_CODES[outcome.verdict]

@@ -9,15 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from certify.simulation.coverage import covered_share
-from certify.simulation.trajectories import sample_starts
 from certify.specification.loop import close_loop
 from certify.synthesis.learner import Learner, Schedule, Student
-from certify.synthesis.loop import Attempt, Loop
-from certify.synthesis.networks import Network, control_network, value_network
+from certify.synthesis.loop import Attempt, Loop, schedule_for
+from certify.synthesis.networks import WIDTHS, Network, control_network, value_network
 from certify.synthesis.penalties import Guides
 from certify.synthesis.task import Models, Task
 from solvers.claim import Budget
-from solvers.evaluate import evaluate
 from solvers.graph import Graph
 
 _FIRST_STEPS, _LONGER = 1280, 4
@@ -33,31 +31,15 @@ class Effort:
     counterexamples: bool = True  # only a benchmark turns them off
 
 
-def schedule_for(task: Task, steps: int, caution: float = 0.0) -> Schedule:
-    """Wider margins and smaller weights cost volume, and make the proof shorter. `caution` asks for more of them."""
-    more = max(len(task.scale) - 2, 0) / 2 + caution + bool(task.hold)
-    margin = min(0.006 * 2.8**more, 0.05 * 1.4 ** (more - 2))
-    return Schedule(steps, margin=margin, gap=margin / 2, decay=0.002 * more**2)
-
-
 def new_learner(
     task: Task, controller: Network | None, seed: int, variant: int = 0, outline: Graph | None = None
 ) -> Learner:
     """It makes a controller too if the task has a gain for one to start from. V is first fitted to any `outline`."""
     random, c2 = np.random.default_rng([seed, variant]), task.options.c2
-    widths = ((32, 32), (24, 24, 24), (40, 16), (64,))[variant % 4]
+    widths = WIDTHS[variant % len(WIDTHS)]
     value = value_network(task, widths, random, c2 if isinstance(c2, float) and c2 > 0 else 1.0)
     control = controller if task.gain is None else control_network(task, random)
     return Learner(task, Student(value, control, guides=Guides(outline=outline)), int(random.integers(2**32)))
-
-
-def outline_of(task: Task, value: Graph) -> Graph | None:
-    """A V scaled to be zero at the centre and one at its lowest on the boundary. None if it has no such bowl."""
-    states, middle = sample_starts(task.system, 4096), task.system.domain.low + task.scale
-    faces = middle + (states - middle) / np.abs((states - middle) / task.scale).max(axis=1, keepdims=True)
-    bottom = evaluate(value, task.centre).item()
-    span = np.nan_to_num(evaluate(value, faces), nan=np.inf).min() - bottom
-    return Graph(value.input, (value.output - bottom) * (1 / span)) if 0 < span < np.inf else None
 
 
 @dataclass(eq=False)
@@ -72,19 +54,24 @@ class _Entrant:
 class Growth:
     """`improved` is told of each attempt that verifies on more of the domain than any before it."""
 
-    def __init__(self, loop: Loop, effort: Effort, improved: Callable[[Attempt], None]) -> None:
-        self._loop, self._effort, self._improved = loop, effort, improved
-        self.best: Attempt | None = None
+    def __init__(
+        self,
+        loop: Loop,
+        effort: Effort,
+        improved: Callable[[Attempt], None] = lambda _: None,
+        best: Attempt | None = None,
+    ) -> None:
+        self._loop, self._effort, self._improved, self.best = loop, effort, improved, best
         self.last: Attempt | None = None
 
     @property
     def share(self) -> float:
-        return (self.best.result.coverage or 0.0) if self.best else 0.0
+        return self.best.share if self.best else 0.0
 
     def offer(self, attempt: Attempt, learner: Learner | None = None) -> None:
         self._loop.record(attempt, learner, learner.steps if learner else 0)
         self.last = attempt
-        if attempt and (self.best is None or (attempt.result.coverage or 0.0) > self.share):
+        if attempt and (self.best is None or attempt.share > self.share):
             self.best = attempt
             self._improved(attempt)
 

@@ -16,7 +16,7 @@ from solvers.claim import Budget
 from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, Node, apply, concat, constant, total, variable
 
-_EVEN, _AWKWARD, _REMEMBERED = 256, 256, 128  # points in each step
+_EVEN, _AWKWARD, _REMEMBERED, _GUIDED = 256, 256, 128, 128  # points in each step
 _BURST = 32  # steps between searches
 _CLIMBERS, _MEMORY = 256, 1024
 Range = tuple[float, float]
@@ -174,18 +174,19 @@ class Learner:
         self._memory = np.hstack([points, self._memory])[:, :_MEMORY]
 
     def _batches(self, schedule: Schedule) -> Array:
-        """[step, row, point]. Three rows of weights follow each point, as `Penalties.losses` takes them."""
+        """[step, row, point]. Four rows of weights follow each point, as `Penalties.losses` takes them."""
         sampler, size, fresh = self._sampler, self._size, _EVEN + _AWKWARD
         sampler.move(self._heights_at)
         even, awkward = (
             sampler.complete(sampler.even(_BURST * _EVEN)),
             sampler.complete(sampler.awkward(_BURST * _AWKWARD)),
         )
-        batches = np.zeros((size + 3, _BURST, fresh + _REMEMBERED))
+        batches = np.zeros((size + 4, _BURST, fresh + _REMEMBERED))
         batches[:size, :, :_EVEN] = even.reshape(size, _BURST, -1)
         batches[:size, :, _EVEN:fresh] = awkward.reshape(size, _BURST, -1)
         batches[size, :, :_EVEN] = schedule.growth / _EVEN
         batches[size + 1, :, :fresh] = 1 / fresh
+        batches[size + 3, :, :fresh] = 0.5 / fresh
         if schedule.counterexamples:
             self._search(self._numbers(), np.hstack([even[:, :2048], awkward[:, :2048]]), _CLIMBERS, 6)
         if schedule.counterexamples and self._memory.size:
@@ -197,6 +198,12 @@ class Learner:
             faces = faces[:, np.abs(faces[: len(self.task.scale)]).max(axis=0) == 1]
             self._lowest = faces[:, [self._heights_at(faces[: len(self.task.scale)]).argmin()]]
             batches[:size, :, -1], batches[size + 2, :, -1] = self._lowest, 0.03 * self._dials.weight
+        if (visited := self._student.guides.visited) is not None and schedule.imitation and len(visited):
+            guided = np.zeros((size + 4, _BURST, _GUIDED))
+            positions = (visited - self.task.system.domain.low) / self.task.scale - 1
+            guided[: len(self.task.scale)] = positions.T[:, self._random.integers(len(visited), size=(_BURST, _GUIDED))]
+            guided[size + 3] = 0.5 / _GUIDED
+            batches = np.concatenate([batches, guided], axis=2)
         return batches.transpose(1, 0, 2)
 
     def _heights_at(self, positions: Array) -> Array:
@@ -235,8 +242,8 @@ class Learner:
         return Penalties(self.task, models, *self._levels(numbers, models), dials, point)
 
     def _loss_graph(self, numbers: Array) -> Graph:
-        column = variable(self._size + 3)
-        losses = self._penalties(numbers, column[:-3]).losses(self._student.guides, column[-3], column[-2], column[-1])
+        column = variable(self._size + 4)
+        losses = self._penalties(numbers, column[:-4]).losses(self._student.guides, column[-4:])
         self._names, each = list(losses), concat(losses.values())
         return Graph(column, concat([total(each), each]))
 

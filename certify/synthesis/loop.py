@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from certify.simulation.coverage import covered_share
 from certify.specification.loop import close_loop
 from certify.specification.problem import Problem, load_controller, load_value
 from certify.synthesis.learner import Learner, Schedule
-from certify.synthesis.task import Models
+from certify.synthesis.task import Models, Task
 from certify.verification.decision import Decision
 from certify.verification.options import Options
 from certify.verification.outcome import Verification
@@ -60,8 +60,25 @@ class Attempt:
             points[name] = np.reshape([*own, *self.found.get(name, ())], (-1, size))
         return points
 
+    @property
+    def share(self) -> float:
+        """Of the domain, in the region; zero unless it verifies."""
+        return self.result.coverage or 0.0
+
+    def merit(self) -> tuple[bool, bool, int]:
+        return bool(self), not self.result.seems_false, -sum(map(len, self.points.values()))
+
     def __bool__(self) -> bool:
         return bool(self.result) and self.rejected is None
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The training for one round."""
+
+    learner: Learner
+    schedule: Schedule
+    neurons: int = 0  # of a V that certify made
 
 
 Objection = Callable[[Models, float], str | None]  # why models with a region of this share will not do
@@ -87,22 +104,59 @@ class Loop:
             controller = replace(load_controller(adapters.to_onnx(models.controller), system), name="its controller")
         return Problem(system, value, controller, close_loop(system, value.graph, controller and controller.graph))
 
-    def examine(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
-        """Searches, and proves if that finds nothing and there is no objection. `c2` replaces that of the options.
+    def search(self, models: Models, budget: Budget) -> Verification:
+        """Chooses the levels and looks for a counterexample. What it does not refute is unknown."""
+        problem = self.problem_for(models)
+        return Decision(problem, self.options, Judge(make_chain(problem, self.options), None), budget).run(prove=False)
 
-        Unless it is `patient`, it gives up a proof that is expected to take far longer than the budget.
-        """
-        problem, options = self.problem_for(models), self.options if c2 is None else replace(self.options, c2=c2)
-        if options.c2 != "max" and c2 is None:
-            seen = Decision(problem, options, Judge(make_chain(problem, options), None), budget).run(prove=False)
-            if seen.seems_false or math.isnan(seen.levels.c2):
-                return Attempt(models, seen, proved=False)
-            if rejected := self.objection(models, covered_share(problem.loop, seen.levels.c2) or 0.0):
-                return Attempt(models, seen, proved=False, rejected=rejected)
-        forecast = _Forecast(budget, self.watch, patient)
-        result = decide(problem, options, forecast.budget, forecast.watch)
-        rejected = self.objection(models, result.coverage or 0.0) if result and (c2 or options.c2 == "max") else None
-        return Attempt(models, result, True, {}, rejected, max(result.seconds, forecast.seconds * (not result)))
+    def examine(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
+        """Searches, and proves if that finds nothing and there is no objection."""
+        if (
+            self.options.c2 == "max" or self.options.eps == "min"
+        ):  # the levels are not known until the proof has been tried
+            attempt = self.prove(models, budget, c2, patient)
+            return replace(attempt, rejected=self.objection(models, attempt.share)) if attempt else attempt
+        seen = self.search(models, budget)
+        if seen.seems_false or math.isnan(seen.levels.c2):
+            return Attempt(models, seen, proved=False)
+        if rejected := self.objection(models, covered_share(seen.problem.loop, seen.levels.c2) or 0.0):
+            return Attempt(models, seen, proved=False, rejected=rejected)
+        attempt = self.prove(models, budget, c2, patient)
+        lowered = attempt and attempt.result.levels.c2 < seen.levels.c2
+        return replace(attempt, rejected=self.objection(models, attempt.share)) if lowered else attempt
+
+    def prove(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
+        """`c2` stands for `max`. Unless `patient`, it gives up a proof that is expected to far outlast the budget."""
+        options, forecast = (
+            self.options if c2 is None else replace(self.options, c2=c2),
+            _Forecast(budget, self.watch, patient),
+        )
+        result = replace(
+            decide(self.problem_for(models), options, forecast.budget, forecast.watch), options=self.options
+        )
+        return Attempt(models, result, proof_seconds=max(result.seconds, forecast.seconds * (not result)))
+
+    def insist(
+        self, best: Attempt, stages: Iterable[Stage], budget: Budget, after: Callable[[Attempt], None] = lambda _: None
+    ) -> Attempt:
+        """The first attempt that verifies with no objection, or else the one that came closest."""
+        widening = 1.0
+        for stage in stages:
+            learner, before, schedule = stage.learner, stage.learner.steps, stage.schedule
+            margins = {"margin": schedule.margin * widening, "gap": schedule.gap * widening}
+            schedule = replace(schedule, seconds=budget.seconds_left / 3 + 1e-3, **margins)
+            self.train(learner, schedule, budget)
+            if budget.spent:
+                break
+            attempt = self.test(learner, schedule, budget.at_most(budget.seconds_left / 2))
+            self.record(attempt, learner, learner.steps - before, stage.neurons)
+            after(attempt)
+            best = max(attempt, best, key=Attempt.merit)
+            if best or budget.spent:
+                break
+            if attempt.proved and attempt.result.verdict == "unknown":
+                widening = min(2 * widening, 8.0)
+        return best
 
     def train(self, learner: Learner, schedule: Schedule, budget: Budget) -> None:
         """Trains, and goes on gently for as long as the search finds counterexamples well inside the region."""
@@ -131,6 +185,13 @@ class Loop:
         outcome = (attempt.result.verdict, attempt.proved, points, losses, steps, neurons, attempt.rejected, seconds)
         self.rounds.append(Round(len(self.rounds), *outcome))
         return self.rounds[-1]
+
+
+def schedule_for(task: Task, steps: int, caution: float = 0.0) -> Schedule:
+    """Wider margins and smaller weights cost volume, and make the proof shorter. `caution` asks for more of them."""
+    more = max(len(task.scale) - 2, 0) / 2 + caution + bool(task.hold)
+    margin = min(0.006 * 2.8**more, 0.05 * 1.4 ** (more - 2))
+    return Schedule(steps, margin=margin, gap=margin / 2, decay=0.002 * more**2)
 
 
 def fitting(steps: int = 640) -> Schedule:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from certify.simulation.trajectories import sample_starts
 from certify.synthesis.task import Task
 from certify.systems.linear import jacobian_at
 from solvers.differentiate import dependants
@@ -28,6 +29,7 @@ from solvers.graph import (
     walk,
 )
 
+WIDTHS = ((32, 32), (24, 24, 24), (40, 16), (64,))  # of the hidden layers of V, for each learner
 _FEATURES = 8  # whose squares add up to V
 _CONTROL_NEURONS = 16
 _LARGEST_LAYER = 5000  # a layer of a user's model with more weights than this stays as it is
@@ -76,6 +78,15 @@ def value_network(task: Task, widths: Sequence[int], random: np.random.Generator
         return Graph(x, value if height == 1 else value * height)
 
     return Network(layers, build, folded)
+
+
+def outline_of(task: Task, value: Graph) -> tuple[Graph, float] | None:
+    """A V scaled to be zero at the centre and one at its lowest on the boundary, and that scale. None with no bowl."""
+    states, middle = sample_starts(task.system, 4096), task.system.domain.low + task.scale
+    faces = middle + (states - middle) / np.abs((states - middle) / task.scale).max(axis=1, keepdims=True)
+    bottom = evaluate(value, task.centre).item()
+    span = float(np.nan_to_num(evaluate(value, faces), nan=np.inf, posinf=np.inf).min()) - bottom
+    return (Graph(value.input, (value.output - bottom) * (1 / span)), span) if 0 < span < np.inf else None
 
 
 def control_network(task: Task, random: np.random.Generator) -> Network:

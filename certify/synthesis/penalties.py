@@ -37,6 +37,7 @@ class Dials(Generic[T]):
 @dataclass(frozen=True, eq=False)
 class Guides:
     teacher: Graph | None = None  # a control law to stay close to
+    visited: Array | None = None  # states on its trajectories, which may leave the domain
     outline: Graph | None = None  # a function to start V from, with the region where it is below one
 
 
@@ -73,8 +74,9 @@ class Penalties:
             each["inner"] = minimum(self._inner + self._dials.gap - self.height, self._outside_ball * 3.0)
         return concat([reduce(maximum, each.values()), *(each.get(name, nothing) for name in CONDITIONS)])
 
-    def losses(self, guides: Guides, in_volume: Node, in_conditions: Node, pulled: Node) -> dict[str, Node]:
-        """The three nodes weigh the point: as a sample of the volume, as a test, and as the lowest on the boundary."""
+    def losses(self, guides: Guides, weights: Node) -> dict[str, Node]:
+        """`weights` weigh the point: in the volume, the conditions, as the lowest on the boundary, and in the guides."""
+        in_volume, in_conditions, pulled, guided = (weights[i] for i in range(4))
         dials, height, state = self._dials, self.height, self._change.state
         rates = self._rates | ({"decrease": self._everywhere} if self._task.settles_exactly else {})
         broken = apply("log", total(_positive(concat(rates.values()))) * 10.0 + 1.0)
@@ -98,7 +100,7 @@ class Penalties:
             per_input = 1 / np.maximum(np.sqrt(np.nanmean(typical**2, axis=0)), 1e-12)
             nearness = _squared((state - self._task.centre) * (1 / self._task.scale)) + 0.01
             miss = _squared((self._law(state) - wanted) * per_input) / nearness
-            losses["action"] = (apply("sqrt", miss + 0.01) - 0.1) * in_conditions * dials.imitation
+            losses["action"] = (apply("sqrt", miss + 0.01) - 0.1) * guided * dials.imitation
         if guides.outline is not None:
             wanted = guides.outline(state)
             miss = _squared((self._relative(state) - wanted) / (apply("abs", wanted) + 0.05))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certify.simulation.settling import secant_jacobian
+from certify.simulation.sampling import secant_jacobian
 from certify.simulation.trajectories import sample_starts
 from certify.specification.controller import control_law
 from certify.specification.plant import plant

@@ -23,6 +23,7 @@ _AT_REST = 0.02  # of the ball. The cost from there on is negligible.
 class Runs:
     costs: Array  # infinite where a run escapes
     settled: NDArray[np.bool_]  # whether each ends in the ball
+    visited: Array  # some states outside the ball on the runs that do
 
     def mean_cost(self, reference: "Runs") -> float:
         """Over the starts that settle in the reference, if any do. One that never settles would drown the others."""
@@ -47,6 +48,7 @@ class Trials:
         middle, live = (system.domain.low + task.scale)[:, None], np.arange(len(starts))
         now = np.vstack([starts.T, np.zeros((2, len(starts)))])  # the state, the cost and the time
         steps = np.full(len(starts), 1.0 if system.discrete else min(self._longest, 0.01 / task.speed))
+        owners, visited = [live[:0]], [starts[:0]]
         horizon = self._horizon * (4 if confined else 1)
         for count in range(_STEPS):
             result = self._step(np.zeros(1), np.vstack([now, steps]))
@@ -59,6 +61,9 @@ class Trials:
             distance = np.linalg.norm((now[:size] - rest) / radii, axis=0)
             ended = lost | (distance < _AT_REST) | (level <= 0) | (now[-1] >= horizon)
             ended |= count == _STEPS - 1 or budget.spent
+            if not confined and count % (1 + count // 100) == 0:
+                owners.append(live[distance > 1])
+                visited.append(now[:size, distance > 1].T)
             if ended.any():
                 settled[live[ended]] = (((distance < 1) | (level <= 0)) & ~lost)[ended]
                 costs[live[ended]] = np.where(lost, np.inf, now[size])[ended]
@@ -66,7 +71,7 @@ class Trials:
             steps = np.minimum(steps * np.clip(0.85 * (ratio + 1e-9) ** (-1 / 3), 0.2, 3.0), self._longest)[~ended]
             if not (live := live[~ended]).size:
                 break
-        return Runs(costs, settled)
+        return Runs(costs, settled, np.vstack(visited)[settled[np.concatenate(owners)]])
 
     def _step_graph(self) -> Graph:
         """One step of the Bogacki-Shampine pair, or of a [next] plant. Then its error, `value` and [safe]."""

@@ -1,0 +1,108 @@
+"""A closed loop that comes without a value function: find one, and prove it."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+
+from certify.simulation.resting import RestingPoint, controller_fault, locate_rest, plant_fault
+from certify.specification.problem import Problem
+from certify.synthesis.files import Files
+from certify.synthesis.growth import Effort, Growth, new_learner
+from certify.synthesis.loop import Attempt, Loop, Stage, schedule_for
+from certify.synthesis.networks import WIDTHS, fixed_network
+from certify.synthesis.task import Models, Task, task_for_controller
+from certify.verification.ball import ball
+from certify.verification.options import Options
+from certify.verification.outcome import Notes, Verification
+from certify.verification.rulings import GRACE_SECONDS, Watcher
+from solvers.claim import Budget
+from solvers.taylor.bounder import one_blas_thread
+
+STEPS = (640, 1280, 2560, 5120)  # in each round
+_GROWING_STEPS, _GROWING_SECONDS = 2560, 20.0  # for `--c2 max`. A longer run is for `certify grow`.
+
+
+def find_value(problem: Problem, options: Options, budget: Budget, watch: Watcher | None) -> Verification:
+    """The conditions for the best V that is found. The problem's own V only stands in for it."""
+    system, policy = problem.system, problem.controller and problem.controller.graph
+    loop, radius = Loop(problem, options, True, watch), ball(system, options.eps)[0]
+    with one_blas_thread(), np.errstate(all="ignore"):
+        rest = locate_rest(problem.loop, radius, budget)
+        task, fault = task_for_controller(system, options, policy, rest.point), controller_fault(system, rest, radius)
+        first = loop.examine(Models(task.quadratic, policy), budget.at_most(budget.seconds_left / 2))
+        loop.record(first)
+        best = first if fault else _train(loop, task, first, budget)
+        if not best.proved:
+            best = loop.prove(best.models, budget.at_most(GRACE_SECONDS))
+    result = best.result
+    if options.value_out is not None:
+        files = Files(Path(options.value_out), None)
+        result = (files if best else files.unverified).write(best, "controller")
+    if best:
+        origin = (
+            "the quadratic of the closed loop's linearisation" if best.models is first.models else "a trained network"
+        )
+        saved = f"It is saved as {result.problem.value.name}." if options.value_out else "--value-out saves it."
+        paragraphs = [f"V is {origin}. {saved}" + " `certify grow` seeks a larger region." * (options.c2 == "max")]
+    else:
+        paragraphs = list(_failure(result, len(loop.rounds) - 1, fault, budget))
+    offset = None if rest.point is None else np.linalg.norm(rest.point - system.state_at_rest)
+    data = {
+        "resting_point": {"state": rest.point, "offset": offset, "stable": rest.stable},
+        "rounds": [asdict(one) for one in loop.rounds],
+    }
+    notes = Notes((_resting(task, rest, radius), *paragraphs), data, explains_refutation=True)
+    return replace(result, seconds=time.monotonic() - loop.began, notes=notes)
+
+
+def _train(loop: Loop, task: Task, first: Attempt, budget: Budget) -> Attempt:
+    """For `--c2 max` it grows the region for a short while. Otherwise it stops at the first V that verifies."""
+    if budget.spent or (first and (task.options.c2 != "max" or first.result.coverage == 1)):
+        return first
+    learner = new_learner(task, first.models.controller and fixed_network(first.models.controller), seed=0)
+    if task.options.c2 != "max":
+        stages = (Stage(learner, schedule_for(task, steps, caution=1.0), sum(WIDTHS[0])) for steps in STEPS)
+        return loop.insist(first, stages, budget)
+    growth = Growth(loop, Effort(steps=_GROWING_STEPS if first else sum(STEPS)), best=first if first else None)
+    growth.run([learner], budget.at_most(min(0.8 * budget.seconds_left, _GROWING_SECONDS if first else 600)))
+    return growth.best or first
+
+
+def _failure(result: Verification, trained: int, fault: str | None, budget: Budget) -> Iterator[str]:
+    system, value = result.problem.system, result.problem.value
+    if fault:
+        remedy = "Train it further, or raise --eps." if result.problem.controller else "Check it, or raise --eps."
+        yield plant_fault(system) or f"{fault} {remedy}"
+    elif budget.spent:
+        yield f"The search for V was cut short after {trained} rounds of training. Raise --timeout."
+    else:
+        smaller = "--c2 max for a smaller region, " * (result.options.c2 != "max")
+        yield (
+            f"No V was found in {trained} rounds of training, which does not show that there is none. Try {smaller}"
+            "a larger --eps, or `certify grow`."
+        )
+    for name, finding in result.findings.items():
+        if finding.witness is not None:
+            yield f"For the best V tried, `{name}` fails at {system.describe(finding.witness)}."
+    if value.files:
+        yield f"That V is saved as {value.name}."
+
+
+def _resting(task: Task, rest: RestingPoint, radius: float) -> str:
+    system = task.system
+    stated = f"The ball is around the stated equilibrium ({system.describe(system.state_at_rest, 3)})"
+    if rest.point is None:
+        return f"No resting point of the closed loop was found. {stated}."
+    offset = float(np.linalg.norm(rest.point - system.state_at_rest))
+    if offset <= 1e-9 * radius:
+        return f"{stated}, which is a resting point of the closed loop."
+    point = np.where(np.abs(rest.point - system.state_at_rest) < 1e-6 * offset, system.state_at_rest, rest.point)
+    verb = "really rests" if rest.stable else "has a resting point that does not attract"
+    advice = f" That point is outside the ball, so --eps must be above {offset:.3g}." if offset >= radius else ""
+    return (
+        f"The closed loop {verb} at {system.describe(point, 3)}, which is {offset:.3g} from the stated "
+        f"equilibrium. {stated}, not around that point.{advice}"
+    )
