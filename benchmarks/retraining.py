@@ -25,17 +25,17 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from certify.synthesis.goal import Pool, law_of
+from certify.synthesis.loss import Models
+from certify.synthesis.plan import free_goal, plan_repair
+from certify.synthesis.rounds import MOST_ADDED, Loop, Progress
+from certify.synthesis.survey import survey
 
 import adapters
 import certify
 from certify.specification.levels import Request
 from certify.specification.problem import load_problem
 from certify.support.arguments import make_budget
-from certify.synthesis.goal import Pool, law_of
-from certify.synthesis.loss import Models
-from certify.synthesis.plan import free_goal, plan_repair
-from certify.synthesis.rounds import MOST_ADDED, Loop, Progress
-from certify.synthesis.survey import survey
 from certify.training.problem import Problem
 from solvers.claim import Budget
 from solvers.evaluate import evaluate

@@ -1,4 +1,4 @@
-"""Small models and plants for the tests of retraining."""
+"""Small models and plants for the tests of growing and retraining."""
 
 import numpy as np
 
@@ -16,6 +16,26 @@ dynamics = { a = "a", b = "u" }
 domain = { a = [-1, 1], b = [-1, 1] }
 cost = { q = "a^2 + b^2", r = [[1]] }
 """
+
+
+VAN_DER_POL = """
+states = ["a", "b"]
+dynamics = { a = "-b", b = "a + (a^2 - 1)*b" }
+domain = { a = [-2.5, 2.5], b = [-3.5, 3.5] }
+"""
+
+STEPPED = """
+states = ["theta", "omega"]
+inputs = ["u"]
+next = { theta = "theta + omega/100", omega = "omega + (19.6*sin(theta) - 4*omega + 40*u)/100" }
+domain = { theta = [-1, 1], omega = [-1, 1] }
+"""
+
+
+def saved_system(folder, text):
+    path = folder / "plant.toml"
+    path.write_text(text)
+    return path
 
 
 def saved(graph, path):

@@ -200,7 +200,7 @@ class Grow:
             # What follows is brief, and after Ctrl-C it must still run.
             closing_budget = Budget(jobs=budget.jobs).at_most(min(max(budget.seconds_left, 0.3), _CLOSING_SECONDS))
             if written is None:
-                reason = failure(growth.last and growth.last.result, budget.cancel.is_set(), working.spent)
+                reason = failure(None if growth.last is None else growth.last.result, budget.cancel.is_set(), working.spent)
                 empty: Any = (None,) * 8
                 return Grown("unknown", reason, *empty, {}, None, None, (), time.monotonic() - self._began, reason)
             return self._finish(written, quadratic, tuple(history), closing_budget)

@@ -212,7 +212,7 @@ class Retraining:
         return task_for_design(system, options), obstacle
 
     def _certified(self, level: float) -> float:
-        """The share of the domain that the model certifies as it is, with c2 lowered from `level` as far as it takes."""
+        """The share of the domain that the model certifies as it is, with c2 lowered from `level` if need be."""
         lowering = replace(self._loop, options=replace(self._job.options, c2="max", solver="taylor"))
         result = lowering.prove(self._models, self._budget.at_most(_BEFORE_SHARE * self._budget.seconds_left)).result
         if result and result.levels.c2 > level and self._job.options.c2 != "max":  # no more was asked for

@@ -2,7 +2,7 @@
 
 import argparse
 import inspect
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from certify.api.checking import Check
@@ -14,7 +14,11 @@ from certify.support.outputs import require_writable
 from certify.systems import load_system
 from certify.training.iteration import Iteration
 from certify.training.training import METHODS, Trained, train
+from certify.verification.options import command_line
+from certify.verification.outcome import Verification
+from solvers.evaluate import evaluate
 
+_SHARED_WITH_GROW = ("system", "eps", "mu", "period", "delay", "precision")
 _SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
     "elm and pinn": {
         "width": {"type": int, "metavar": "M", "help": "neurons in a layer (default: by the number of states)"},
@@ -92,10 +96,25 @@ def run(args: argparse.Namespace) -> int:
         return 0
     budget = options.budget()
     with cancel_on_interrupt(budget.cancel), progress_bar() as watch:
-        result = Result(Check(options).run(budget, watch))
+        result = Result(_blaming_limits(Check(options).run(budget, watch)))
     common.say(args, f"\n{result}")
     common.write_json(args, {"verdict": result.verdict, **_record(args, trained), "check": result.to_json()})
     return common.EXIT_CODES[result.verdict]
+
+
+def _blaming_limits(result: Verification) -> Verification:
+    """Where the controller is clipped at the witness, `grow` is the remedy in place of `retrain`."""
+    loop, limits, decrease = result.problem.loop, result.problem.system.limits, result.findings["decrease"]
+    if decrease.witness is None or loop.command is None:
+        return result
+    asked = evaluate(loop.command, decrease.witness)[0]
+    if ((limits.low <= asked) & (asked <= limits.high)).all():
+        return result
+    given = {name: one for name, one in result.options.claim().items() if name in _SHARED_WITH_GROW}
+    command = command_line("grow", given | {"out": "v.onnx", "controller_out": "u.onnx"})
+    cause = "[limits] clip the controller at that point, and policy iteration ignores them."
+    ending = f"To train within the limits, for the largest region that they allow:\n\n    {command}"
+    return replace(result, notes=replace(result.notes, paragraphs=(*result.notes.paragraphs, cause), ending=ending))
 
 
 def _record(args: argparse.Namespace, trained: Trained) -> dict[str, Any]:

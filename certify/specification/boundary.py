@@ -58,7 +58,9 @@ class InwardBoundary(Boundary):
             if self.setting.sampled:
                 claims.append(self.within_region(inward, Inequality(self._room(motion.state, axis), ">", 0.0)))
             else:
-                claims.append(replace(self.within_region(inward), regions=faces[2 * axis : 2 * axis + 2], focus=None))
+                # The first alternative steers the splitting, and a flow such as x' = v would have only v split.
+                claim, sides = self.within_region(inward), faces[2 * axis : 2 * axis + 2]
+                claims.append(replace(claim, regions=sides, alternatives=claim.alternatives[::-1], focus=None))
         return claims
 
     def explain(self, index: int, witness: Array) -> str:

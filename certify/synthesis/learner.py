@@ -86,9 +86,9 @@ class Learner:
             value.finish(models.value), controller and models.controller and controller.finish(models.controller)
         )
 
-    def safe_level(self, schedule: Schedule) -> float:
+    def safe_level(self, schedule: Schedule, failures: int = 0) -> float:
         """A c2 at which the search finds no counterexample, with some room for the proof, and with few digits."""
-        height = self.safe_height(schedule.margin / 4) - schedule.gap / 5
+        height = self.safe_height(schedule.margin / 4) - schedule.gap * 0.1 * (self._size - 1) * 2**failures
         bottom, span, _ = self._levels(self.weights, self.models)
         low, high = evaluate(Graph(variable(1), concat([bottom, bottom + span * np.exp(height)])), [0.0])[0]
         return round(float(high), 4 - int(np.log10(high - low))) if 0 < high - low < np.inf else 1.0
@@ -137,13 +137,14 @@ class Learner:
 
     def safe_height(self, margin: float = 0.0) -> float:
         """The greatest height below which the search finds every condition to hold with this margin."""
-        height = 0.1
-        for _ in range(12):
+        height, clean = 0.1, 0
+        for _ in range(16):
             _, values = self._search_exactly(height, margin)
             broken = values[0] > 0
-            if not broken.any():
+            clean = 0 if broken.any() else clean + 1
+            if clean > self._size // 2:
                 return height
-            height = min(height, float(values[-1, broken].min())) - 5e-4
+            height = min(height, float(values[-1, broken].min(initial=np.inf)) - 5e-4)
         return height - 0.05
 
     def _search_exactly(self, height: float, margin: float = 0.0) -> tuple[Array, Array]:
@@ -153,7 +154,7 @@ class Learner:
         numbers[len(self.weights) - 1] -= height
         self._sampler.move(self._heights_at)
         fresh = self._sampler.complete(np.hstack([self._sampler.even(8192), self._sampler.awkward(8192)]))
-        points, values = self._search(numbers, fresh, 4 * _CLIMBERS, 24)
+        points, values = self._search(numbers, fresh, 4 * _CLIMBERS, 8 * self._size)
         values[-1] += height
         return points, values
 

@@ -104,19 +104,17 @@ class Loop:
             controller = replace(load_controller(adapters.to_onnx(models.controller), system), name="its controller")
         return Problem(system, value, controller, close_loop(system, value.graph, controller and controller.graph))
 
-    def search(self, models: Models, budget: Budget) -> Verification:
+    def search(self, models: Models, budget: Budget, c2: float | None = None) -> Verification:
         """Chooses the levels and looks for a counterexample. What it does not refute is unknown."""
-        problem = self.problem_for(models)
-        return Decision(problem, self.options, Judge(make_chain(problem, self.options), None), budget).run(prove=False)
+        problem, options = self.problem_for(models), self.options if c2 is None else replace(self.options, c2=c2)
+        return Decision(problem, options, Judge(make_chain(problem, options), None), budget).run(prove=False)
 
     def examine(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
         """Searches, and proves if that finds nothing and there is no objection."""
-        if (
-            self.options.c2 == "max" or self.options.eps == "min"
-        ):  # the levels are not known until the proof has been tried
+        if (self.options.c2 == "max" and c2 is None) or self.options.eps == "min":  # the proof settles the levels
             attempt = self.prove(models, budget, c2, patient)
             return replace(attempt, rejected=self.objection(models, attempt.share)) if attempt else attempt
-        seen = self.search(models, budget)
+        seen = self.search(models, budget, c2)
         if seen.seems_false or math.isnan(seen.levels.c2):
             return Attempt(models, seen, proved=False)
         if rejected := self.objection(models, covered_share(seen.problem.loop, seen.levels.c2) or 0.0):
@@ -169,13 +167,13 @@ class Loop:
     def test(self, learner: Learner, schedule: Schedule, budget: Budget, patient: bool = True) -> Attempt:
         """Examines the learner's models. It learns what the proof finds and the search missed, and tries again."""
         for turn in range(1, _POLISHES + 2):
-            level = learner.safe_level(schedule) if self.options.c2 == "max" else None
+            level = learner.safe_level(schedule, turn - 1) if self.options.c2 == "max" else None
             attempt = self.examine(learner.finished_models(), budget, level, patient)
             learner.remember(np.vstack(list(attempt.points.values())))
-            if not attempt.proved and not attempt.rejected:
-                attempt = replace(attempt, found=learner.counterexamples())
-            if not attempt.proved or not attempt.result.seems_false or budget.spent:
+            if not attempt.result.seems_false or budget.spent or turn > _POLISHES:
                 break
+            if level is None and any(map(len, (found := learner.counterexamples()).values())) and turn > 1:
+                return replace(attempt, found=found)
             learner.train(polishing(schedule, turn), budget)
         return attempt
 

@@ -75,7 +75,7 @@ class Penalties:
         return concat([reduce(maximum, each.values()), *(each.get(name, nothing) for name in CONDITIONS)])
 
     def losses(self, guides: Guides, weights: Node) -> dict[str, Node]:
-        """`weights` weigh the point: in the volume, the conditions, as the lowest on the boundary, and in the guides."""
+        """`weights` weigh the point: in the volume, the conditions, as the boundary's lowest, and in the guides."""
         in_volume, in_conditions, pulled, guided = (weights[i] for i in range(4))
         dials, height, state = self._dials, self.height, self._change.state
         rates = self._rates | ({"decrease": self._everywhere} if self._task.settles_exactly else {})

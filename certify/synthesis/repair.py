@@ -32,7 +32,7 @@ class Repair:
 
     def __init__(self, task: Task, models: Models, level: float, frozen: bool, seed: int) -> None:
         self._task, self._models, self._level, self._frozen, self._seed = task, models, level, frozen, seed
-        system, self._growth, self._imitation = task.system, 0.3, 2.0
+        system, self._growth, self._imitation = task.system, 1.0 if frozen else 0.1, 5.0
         outline = outline_of(task, models.value) or outline_of(task, task.quadratic)
         assert outline is not None
         inside = starts_within(task, Graph(outline[0].input, outline[0].output - 1.0), _REGION_STARTS)
@@ -58,6 +58,9 @@ class Repair:
 
     def objection(self, models: Models, share: float) -> str | None:
         """Why these models would be a false repair. The next round then gives more weight to what they lack."""
+        if share < self.required:
+            self._growth *= 3
+            return f"its region covers {share:.3%} of the domain, and {self.required:.3%} must be kept (--min-volume)"
         runs, before = self.runs(models), self.before.mean_cost(self.before)
         lost, after = int((self.before.settled & ~runs.settled).sum()), runs.mean_cost(self.before)
         if lost or after > ALLOWED_COST * before:
@@ -65,9 +68,6 @@ class Repair:
             if lost:
                 return f"{lost} simulated starts that used to reach the ball no longer do"
             return f"its simulated cost is {after:.4g}, more than {ALLOWED_COST - 1:.0%} above the {before:.4g} before"
-        if share < self.required:
-            self._growth *= 2
-            return f"its region covers {share:.3%} of the domain, and {self.required:.3%} must be kept (--min-volume)"
         return None
 
     def with_counterexamples(self, attempt: Attempt) -> Attempt:

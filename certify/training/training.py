@@ -108,6 +108,11 @@ def train(
         from certify.systems import load_system
 
         system = load_system(system)
+    if system.discrete:
+        raise InputError(
+            f"{system.name}: policy iteration is for [dynamics], and this plant has [next]. `certify grow` trains a V "
+            "and a controller for it."
+        )
     build = _learner(method, options)
     began = time.perf_counter()
     random = np.random.default_rng(seed)
@@ -162,5 +167,8 @@ def _review(problem: Problem, graph: Graph, random: np.random.Generator) -> tupl
         warnings.append(f"The residual is {residual:.0%} of the cost. Try a larger model or more iterations.")
     inputs, limits = samples.best_effort(gradients) + problem.system.input_at_rest, problem.system.limits
     if clipped := float(np.mean(((inputs < limits.low) | (inputs > limits.high)).any(axis=1))):
-        warnings.append(f"Training ignores [limits], and they clip this controller on {clipped:.0%} of the domain.")
+        warnings.append(
+            f"Training ignores [limits], and they clip this controller on {clipped:.0%} of the domain. `certify grow` "
+            "trains within them."
+        )
     return residual, tuple(warnings)

@@ -7,7 +7,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from repair_models import GOOD_GAIN, RUNAWAY, SOFT_GAIN, policy, saved, untrained, weak_pendulum
+from repair_models import (
+    GOOD_GAIN,
+    RUNAWAY,
+    SOFT_GAIN,
+    STEPPED,
+    VAN_DER_POL,
+    policy,
+    saved,
+    saved_system,
+    untrained,
+    weak_pendulum,
+)
 
 import certify
 
@@ -50,10 +61,21 @@ def test_a_plant_that_cannot_be_stabilised(tmp_path):
 
 
 def test_max_settles_for_a_smaller_region(tmp_path, monkeypatch):
-    monkeypatch.setattr("certify.synthesis.alone._PATIENCE", 1)
+    monkeypatch.setattr("certify.synthesis.finding._GROWING_STEPS", 320)
     system = weak_pendulum(tmp_path, 0.03)
     result = certify.check(None, system, controller=policy(GOOD_GAIN), c2="max", eps=0.02, **QUICK)
     assert result and 0 < result.coverage < 0.1
+
+
+def test_a_plant_with_no_inputs_gets_more_than_the_quadratic(tmp_path):
+    result = certify.check(None, saved_system(tmp_path, VAN_DER_POL), c2="max", **QUICK)
+    assert result and 0.3 < result.coverage < 0.4 and "a trained network" in words(result)
+
+
+def test_a_law_alone_on_a_stepped_plant(tmp_path):
+    system = saved_system(tmp_path, STEPPED)
+    assert certify.check(None, system, law="-1.3*theta - 0.7*omega", eps=0.2, **QUICK)
+    assert not certify.check(None, system, law="-0.4*theta - 0.2*omega", eps=0.2, **QUICK)
 
 
 def test_the_example_needs_training_and_no_torch(tmp_path):

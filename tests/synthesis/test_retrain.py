@@ -2,20 +2,36 @@
 
 import json
 import shlex
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
-from repair_models import GOOD_GAIN, RUNAWAY, SOFT_GAIN, policy, saved, untrained, weak_pendulum
+from repair_models import (
+    GOOD_GAIN,
+    RUNAWAY,
+    SOFT_GAIN,
+    STEPPED,
+    VAN_DER_POL,
+    policy,
+    saved,
+    saved_system,
+    untrained,
+    weak_pendulum,
+)
 from scipy.linalg import solve_continuous_are
 
 import certify
-from certify.synthesis import retraining, rounds
-from certify.synthesis.loss import Models
-from certify.synthesis.trainer import Trained, Trainer
+from certify.synthesis import repair
+from certify.synthesis.learner import Learner
+from certify.synthesis.loop import Loop
+from certify.synthesis.task import Models
+from certify.verification.outcome import Ruling
 from solvers.claim import Answer, Box
 from solvers.graph import Graph, affine, total, variable
 
+RELEASED = Path(__file__).parent / "released"
 QUICK = {"solver": "taylor", "jobs": 1}
 FLAGS = ("--solver", "taylor", "--jobs", 1)
 
@@ -46,7 +62,7 @@ def test_the_advised_command_repairs_the_model(run_certify, folder, riccati):
     first, last = record["rounds"][0], record["rounds"][-1]
     assert first["verdict"] == "refuted" and not first["proved"]
     assert len(np.unique(np.vstack([points for points in first["counterexamples"].values() if points]), axis=0)) > 10
-    assert last["proved"] and last["losses"]["residual"] < 0.05
+    assert last["proved"] and last["steps"] > 0 and last["neurons_added"] == 0
     assert record["after"]["cost"] < record["before"]["cost"]
     assert names(folder) == {"my model.onnx", "my model-fixed.onnx"}
     assert (folder / "my model.onnx").read_bytes() == before
@@ -85,9 +101,9 @@ def test_a_frozen_controller_that_fails_is_named(folder, riccati):
     assert names(folder) == {"v.unverified.onnx"}
 
 
-def test_a_model_with_no_weights_is_widened_and_says_so(folder):
+def test_a_model_with_no_weights_is_replaced_and_says_so(folder):
     outcome = certify.retrain(certify.Polynomial([[2, 0], [0, 2]], [1, 1]), "pendulum", "v.onnx", **QUICK)
-    assert outcome and "has gained 16 tanh neurons" in str(outcome)
+    assert outcome and "a new network of 64 tanh neurons" in str(outcome)
 
 
 def test_a_verified_model_is_written_unchanged(folder, riccati):
@@ -109,8 +125,9 @@ def test_a_false_repair_is_refused(folder, monkeypatch, riccati_matrix, cheat, o
     """A trainer whose model verifies, but by a gain that wastes effort or by a sliver of a region."""
     cheating = quadratic(cheat(riccati_matrix))
     assert certify.check(cheating, "pendulum", **QUICK)
-    monkeypatch.setattr(Trainer, "train", lambda *_: Trained(Models(cheating, None), {}, 0))
-    monkeypatch.setattr(retraining, "_PATIENCE", 1)
+    monkeypatch.setattr(Learner, "train", lambda *_: None)
+    monkeypatch.setattr(Learner, "finished_models", lambda _: Models(cheating, None))
+    monkeypatch.setattr(repair, "MOST_ROUNDS", 1)
     x = variable(2)
     dented = Graph(x, quadratic(riccati_matrix)(x) + affine([0.0, 0.004], x))
     outcome = certify.retrain(dented, "pendulum", "v.onnx", **QUICK)
@@ -128,10 +145,10 @@ def test_a_plant_with_no_inputs_and_a_stated_volume(folder):
 
 
 def test_a_motor_that_is_too_weak_is_not_repaired(run_certify, folder, monkeypatch, riccati_file):
-    monkeypatch.setattr(retraining, "_PATIENCE", 1)
+    monkeypatch.setattr(repair, "MOST_ROUNDS", 1)
     system = weak_pendulum(folder, 0.01)
     code, out, _ = run_certify("retrain", riccati_file, "--system", system, "--out", "v.onnx", *FLAGS)
-    assert code != 0 and "NOT REPAIRED" in out and names(folder) == {"weak.toml", "v.unverified.onnx"}
+    assert code != 0 and "certify grow" in " ".join(out.split()) and names(folder) == {"weak.toml", "v.unverified.onnx"}
 
 
 def test_a_plant_that_cannot_be_stabilised(run_certify, folder, riccati_file):
@@ -160,27 +177,58 @@ def test_a_spent_budget_leaves_only_an_unverified_file(folder):
     assert not outcome and "Time ran out" in outcome.reason and names(folder) == {"v.unverified.onnx"}
 
 
+def test_a_resume_file_of_version_1_is_continued(folder):
+    """The files were written by version 0.1.0, which was interrupted after round 1."""
+    for path in RELEASED.iterdir():
+        shutil.copyfile(path, path.name)
+    stored = json.loads(Path("v.resume.json").read_text())
+    outcome = certify.retrain("model.onnx", "pendulum", "v.onnx", resume=True, **QUICK)
+    assert stored["version"] == 1 and outcome.to_json()["rounds"][:2] == stored["rounds"]
+    assert outcome and certify.check("v.onnx", "pendulum", **QUICK)
+
+
 def test_a_stuck_proof_trains_for_margin_there(folder, monkeypatch, riccati):
-    real, train, margins = retraining.Repair._prove, Trainer.train, []
-    spot = np.array([0.05, 0.1])
+    prove, train, margins, spot = Loop.prove, Learner.train, [], np.array([0.05, 0.1])
 
-    def stuck_once(self, models, budget):
-        result = real(self, models, budget)
-        if margins:
-            return result
-        stuck = replace(result.conditions["decrease"], _answer=Answer("unknown", stuck=(Box(spot, spot),)))
-        return replace(result, conditions=result.conditions | {"decrease": stuck})
+    def stuck_at_first(self, models, *rest):
+        attempt = prove(self, models, *rest)
+        if len(self.rounds) > 1:
+            return attempt
+        findings = attempt.result.findings
+        stuck = replace(findings["decrease"], rulings=(Ruling(Answer("unknown", stuck=(Box(spot, spot),))),))
+        return replace(attempt, result=replace(attempt.result, findings=findings | {"decrease": stuck}))
 
-    def watched(self, models, seen, tactics, pool, *rest):
-        margins.append(tactics.margin)
-        assert spot.tolist() in pool.of("decrease", 2).tolist()
-        return train(self, models, seen, tactics, pool, *rest)
+    def watched(self, schedule, budget):
+        margins.append(schedule.margin)
+        train(self, schedule, budget)
 
-    monkeypatch.setattr(retraining.Repair, "_prove", stuck_once)
-    monkeypatch.setattr(Trainer, "train", watched)
+    monkeypatch.setattr(Loop, "prove", stuck_at_first)
+    monkeypatch.setattr(Learner, "train", watched)
     outcome = certify.retrain(riccati, "pendulum", "v.onnx", **QUICK)
-    assert [one.verdict for one in outcome.rounds] == ["unknown", "verified"]
-    assert margins[0] > rounds.Tactics(0.0, True).margin
+    assert [one.verdict for one in outcome.rounds] == ["unknown", "unknown", "verified"]
+    assert outcome.rounds[0].counterexamples["decrease"] == [spot.tolist()] and margins[-1] > margins[0]
+
+
+def test_no_more_than_the_basin_is_asked_for(folder):
+    """The round V claims 56% of the domain, and the limit cycle encloses 39%."""
+    outcome = certify.retrain(quadratic(np.eye(2)), saved_system(folder, VAN_DER_POL), "v.onnx", timeout=1e-9, **QUICK)
+    assert 0.3 < outcome.required_volume < 0.39
+
+
+def test_a_gain_that_falls_short_is_told_as_a_gain(folder, monkeypatch):
+    monkeypatch.setattr(repair, "MOST_ROUNDS", 4)
+    system, value = saved_system(folder, VAN_DER_POL), quadratic([[1.5, -0.5], [-0.5, 1]])
+    before = certify.check(value, system, c2="max", **QUICK).coverage
+    outcome = certify.retrain(value, system, "v.onnx", c2="max", min_volume=0.6, **QUICK)
+    assert outcome.verdict == "unknown" and outcome.before.volume == before < outcome.after.volume
+    text = " ".join(str(outcome).split())
+    assert "IMPROVED" in text and "`certify grow`" in text and "NOT REPAIRED" not in text and "--resume" not in text
+
+
+def test_a_stepped_plant_is_repaired(folder):
+    system, frozen = saved_system(folder, STEPPED), {"controller": policy(GOOD_GAIN), "eps": 0.2}
+    assert certify.retrain(untrained(), system, "v.onnx", freeze_controller=True, **frozen, **QUICK)
+    assert certify.check("v.onnx", system, **frozen, **QUICK)
 
 
 @pytest.mark.parametrize(
