@@ -1,15 +1,14 @@
-"""Repairs under-trained, refuted PINN-PI models, beside plain further training, and prints a Markdown table.
+"""Repairs under-trained, refuted PINN-PI models, with and without counterexamples, and prints a Markdown table.
 
     python benchmarks/retraining.py [--systems NAME ...] [--network paper|own] [--seeds N] [--budget SECONDS]
 
 Each model is PINN-PI stopped early: a few hundred Adam steps, halved until the check refutes it. `paper` is a plain
 tanh network from a random start. `own` is that of `certify train pinn`, which starts from the linearisation's
-quadratic, and so on the pendulum is never refuted. Three ways go on from the model's weights with the same time limit,
+quadratic, and so on the pendulum is never refuted. Two ways go on from the model's weights with the same time limit,
 and each stops at its first model that verifies and keeps the volume and the cost:
 
 - `retrain` is `certify.retrain`.
-- `plain, widened` is the same loop with no condition or counterexample in the loss, so it shows what those add.
-- `plain` is that without new neurons too: only more PINN-PI on the model as it is, with the same optimiser.
+- `fresh points only` is the same with no counterexample in the loss, so it shows what those add.
 
 The exit code is 1 if `retrain` misses a target. It needs the extra `torch`.
 """
@@ -22,22 +21,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
-from certify.synthesis.goal import Pool, law_of
-from certify.synthesis.loss import Models
-from certify.synthesis.plan import free_goal, plan_repair
-from certify.synthesis.rounds import MOST_ADDED, Loop, Progress
-from certify.synthesis.survey import survey
 
 import adapters
 import certify
-from certify.specification.levels import Request
 from certify.specification.problem import load_problem
-from certify.support.arguments import make_budget
+from certify.synthesis.learner import Schedule
+from certify.synthesis.loop import schedule_for
 from certify.training.problem import Problem
-from solvers.claim import Budget
 from solvers.evaluate import evaluate
 
 TARGETS = {"pendulum": 0.9, "lorenz": 0.9, "cartpole": 0.8}  # the share of the seeds that must end verified
@@ -95,33 +90,21 @@ def under_trained(network: str, system: str, seed: int, path: Path) -> bool:
     return False
 
 
-def with_counterexamples(path: Path, system: str, seconds: float) -> Run:
-    outcome = certify.retrain(path, system, path.with_name("fixed.onnx"), timeout=seconds, solver="taylor")
+def repair(path: Path, system: str, seconds: float, counterexamples: bool) -> Run:
+    def schedule(*arguments: Any, **keywords: Any) -> Schedule:
+        usual = schedule_for(*arguments, **keywords)
+        return usual if counterexamples else replace(usual, counterexamples=0.0)
+
+    with patch("certify.synthesis.repair.schedule_for", schedule):
+        outcome = certify.retrain(path, system, path.with_name("fixed.onnx"), timeout=seconds, solver="taylor")
     steps = sum(one.steps for one in outcome.rounds)
     ratios = outcome.after.volume / outcome.required_volume, outcome.after.cost / outcome.before.cost
     return Run(bool(outcome), len(outcome.rounds) - 1, steps, *ratios)
 
 
-def without_counterexamples(path: Path, system: str, seconds: float, widening: bool) -> Run:
-    problem, budget = load_problem(path, system), make_budget(seconds, None)
-    models, goal = Models(problem.value.graph, None), free_goal(problem.system, problem.loop, Request())
-    plan = plan_repair(goal, models, survey(goal, models, Pool(), 0, budget), 0.0)
-    progress = Progress(models, replace(plan.tactics, pressure=0.0, added=0 if widening else MOST_ADDED), models)
-
-    def prove(candidate: Models, allowed: Budget) -> certify.Result:
-        return certify.check(candidate.value, system, solver="taylor", timeout=max(allowed.seconds_left, 1e-3))
-
-    result = Loop(plan, models, prove, lambda _: None).run(progress, budget, patience=sys.maxsize)
-    before = plan.baseline.drive
-    cost = plan.baseline.course.drive(law_of(goal.system, progress.models)).cost(before) / before.cost(before)
-    volume = result.coverage / plan.baseline.volume if result else 0.0
-    return Run(bool(result), len(progress.rounds) - 1, sum(one.steps for one in progress.rounds), volume, cost)
-
-
 WAYS: dict[str, Callable[[Path, str, float], Run]] = {
-    "retrain": with_counterexamples,
-    "plain, widened": partial(without_counterexamples, widening=True),
-    "plain": partial(without_counterexamples, widening=False),
+    "retrain": partial(repair, counterexamples=True),
+    "fresh points only": partial(repair, counterexamples=False),
 }
 
 

@@ -19,6 +19,7 @@ _HOMES = {
     "export": "certify.api.exporting",
     "Margins": "certify.api.margins",
     "Margin": "certify.verification.margins",
+    "Grown": "certify.api.growing",
     "Trained": "certify.training",
     "Result": "certify.api.result",
     "Asymptotic": "certify.verification.convergence",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from adapters import Polynomial as Polynomial
     from certify.api.checking import check as check
     from certify.api.exporting import export as export
+    from certify.api.growing import Grown as Grown
     from certify.api.growing import grow as grow
     from certify.api.margins import Margins as Margins
     from certify.api.margins import margins as margins

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from certify.synthesis.files import Files
 from certify.synthesis.growth import MOST_LEARNERS, Effort, Growth, new_learner
 from certify.synthesis.learner import Learner
 from certify.synthesis.loop import Attempt, Loop, fitting
-from certify.synthesis.networks import fixed_network, linear_controller, outline_of, own_network
+from certify.synthesis.networks import kept, linear_controller, outline_of, own_network
 from certify.synthesis.task import Models, Task, task_for_controller, task_for_design
 from certify.synthesis.trials import Trials, basin_share, starts_within
 from certify.systems.linear import lqr
@@ -53,21 +53,21 @@ class Grown:
     """
 
     verdict: Status
-    reason: str
-    out: Path | None
-    controller_out: Path | None
-    check: Result | None
-    coverage: float | None
-    quadratic: float | None
-    basin: float | None
-    cost: float | None
-    lqr_cost: float | None
-    input_bounds: dict[str, tuple[float, float]]
-    command: str | None
-    manifest: str | None
-    history: tuple[Milestone, ...]
     seconds: float
     _text: str
+    reason: str = ""
+    out: Path | None = None
+    controller_out: Path | None = None
+    check: Result | None = None
+    coverage: float | None = None
+    quadratic: float | None = None
+    basin: float | None = None
+    cost: float | None = None
+    lqr_cost: float | None = None
+    input_bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    command: str | None = None
+    manifest: str | None = None
+    history: tuple[Milestone, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """What `--json` writes, as plain dicts, lists, numbers and strings."""
@@ -118,7 +118,13 @@ def grow(
     """
     models = {"value": value, "controller": controller, "law": law, "lyapunov": lyapunov, "output": output}
     loop = {"eps": eps, "mu": mu, "period": period, "delay": delay, "precision": precision}
-    rest = {"controller_output": controller_output, "plot": plot, "report": report, "timeout": timeout, "jobs": jobs}
+    rest: dict[str, Any] = {
+        "controller_output": controller_output,
+        "plot": plot,
+        "report": report,
+        "timeout": timeout,
+        "jobs": jobs,
+    }
     options = Options(system=system, **models, **loop, **rest)
     budget, files = options.budget(), Files(Path(out), None if controller_out is None else Path(controller_out))
     return Grow(options, files, Effort(seed, steps)).run(budget, progress)
@@ -157,7 +163,7 @@ class Grow:
             )
         task = task_for_design(system, options) if designs and options.controller is None else None
         problem = problem_for(replace(options, controller=linear_controller(task)) if task else options)
-        policy = problem.controller and problem.controller.graph
+        policy = Models.of(problem).controller
         radius = ball(system, options.eps)[0]
         rest = locate_rest(problem.loop, radius, Budget().at_most(2.0))
         fault = controller_fault(system, rest, radius)
@@ -188,34 +194,36 @@ class Grow:
 
         loop = Loop(self.problem, options, self._files.controller is None, watch, began=self._began)
         growth = Growth(loop, self._effort, improved)
-        policy = self.problem.controller and self.problem.controller.graph
+        policy = Models.of(self.problem).controller
         with one_blas_thread(), np.errstate(all="ignore"):
-            growth.offer_fixed(Models(self._task.quadratic, policy), _part(working))
+            growth.try_as_given(self._task, Models(self._task.quadratic, policy), _part(working))
             quadratic, origin = growth.share or None, "the given V"
             if options.has_value:
-                growth.offer_fixed(Models(self.problem.value.graph, policy), _part(working))
+                given = replace(self._task, rests_at_centre=False)
+                growth.try_as_given(given, Models(self.problem.value.graph, policy), _part(working))
             origin = "a trained network"
             if not working.spent and growth.share < 1:
                 growth.run(self._learners(working), working)
             # What follows is brief, and after Ctrl-C it must still run.
             closing_budget = Budget(jobs=budget.jobs).at_most(min(max(budget.seconds_left, 0.3), _CLOSING_SECONDS))
             if written is None:
-                reason = failure(None if growth.last is None else growth.last.result, budget.cancel.is_set(), working.spent)
-                empty: Any = (None,) * 8
-                return Grown("unknown", reason, *empty, {}, None, None, (), time.monotonic() - self._began, reason)
+                reason = failure(
+                    None if growth.last is None else growth.last.result, budget.cancel.is_set(), working.spent
+                )
+                return Grown("unknown", time.monotonic() - self._began, reason, reason=reason)
             return self._finish(written, quadratic, tuple(history), closing_budget)
 
     def _learners(self, budget: Budget) -> list[Learner]:
         task, options, system, seed = self._task, self._options, self.problem.system, self._effort.seed
-        policy, learners = self.problem.controller and self.problem.controller.graph, []
+        policy, learners = Models.of(self.problem).controller, []
         outline = outline_of(task, self.problem.value.graph) if options.has_value else None
         for variant in range(min(budget.jobs, MOST_LEARNERS)):
-            controller = policy and fixed_network(policy)
+            controller = kept(policy)
             if task.gain is not None:
                 task = replace(task_for_design(system, options, by_ranges=variant % 2 == 1), bounds=task.bounds)
             elif policy is not None and self._files.controller is not None:
                 controller = own_network(policy, task.observations(), np.random.default_rng(seed))
-            learners.append(new_learner(task, controller, seed, variant, outline and outline[0]))
+            learners.append(new_learner(task, controller, seed, variant, outline[0] if outline else None))
             if outline is not None:
                 learners[-1].train(fitting(), budget)
         return learners
@@ -237,7 +245,6 @@ class Grow:
         seconds, claim = time.monotonic() - self._began, result.claim()
         return Grown(
             verdict=result.verdict,
-            reason="",
             out=files.value,
             controller_out=files.controller,
             check=Result(result),
@@ -252,7 +259,7 @@ class Grow:
 
     def _compare(self, result: Verification, quadratic: float | None, budget: Budget) -> Comparison:
         task, problem, system = self._task, result.problem, result.problem.system
-        policy = problem.controller and problem.controller.graph
+        policy = Models.of(problem).controller
         law = control_law(system, None, policy) if system.inputs else None
         excess = Graph(problem.loop.x, problem.loop.value - result.levels.c2)
         basin = basin_share(task, law, excess, result.coverage or 0.0, budget)

@@ -128,7 +128,7 @@ def require_sensible(job: Job, problem: Problem, inputs: list[Any], json: str | 
 class Retraining:
     def __init__(self, problem: Problem, job: Job, budget: Budget, watch: Watcher | None = None) -> None:
         self._problem, self._job, self._budget, options = problem, job, budget, job.options
-        self._models = Models(problem.value.graph, problem.controller.graph if problem.controller else None)
+        self._models = Models.of(problem)
         self._frozen = job.freeze_controller or not (problem.controller or is_derived(problem.system, None))
         self._loop = Loop(problem, options, self._frozen, watch)
         about = (

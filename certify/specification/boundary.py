@@ -89,7 +89,8 @@ class StepBoundary(Boundary):
         """Each coordinate of x⁺ is within the domain's range wherever V(x) ≤ c2."""
         successor, axes = self.setting.motion.successor, range(self.loop.x.size)
         assert successor is not None
-        return [self.within_region(Inequality(self._room(successor, axis), ">=", 0.0)) for axis in axes]
+        claims = [self.within_region(Inequality(self._room(successor, axis), ">=", 0.0)) for axis in axes]
+        return [replace(claim, alternatives=claim.alternatives[::-1]) for claim in claims]  # V steers the splitting
 
     def limit_claims(self) -> list[Claim]:
         """Unless more is asked for, the default c2 is the least V on the boundary, as in continuous time."""

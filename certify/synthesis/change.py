@@ -39,7 +39,8 @@ class Change(ABC):
         system, size = task.system, len(task.scale)
         self.task, self._point, self.state = task, point, state_at(task, point)
         self.position = point[:size]  # the state, with the faces at ±1
-        measured = self.state + point[size : 2 * size] * system.deploy.noise if _noisy(task) else self.state
+        noise = system.deploy.noise
+        measured = self.state + point[size : 2 * size] * noise if noise is not None and _noisy(task) else self.state
         self.control = None if law is None else law(measured)
         self.parameters = None
         if system.uncertain is not None:

@@ -11,8 +11,9 @@ from certify.simulation.resting import RestingPoint, controller_fault, locate_re
 from certify.specification.problem import Problem
 from certify.synthesis.files import Files
 from certify.synthesis.growth import Effort, Growth, new_learner
+from certify.synthesis.learner import Learner
 from certify.synthesis.loop import Attempt, Loop, Stage, schedule_for
-from certify.synthesis.networks import WIDTHS, fixed_network
+from certify.synthesis.networks import kept, widths_for
 from certify.synthesis.task import Models, Task, task_for_controller
 from certify.verification.ball import ball
 from certify.verification.options import Options
@@ -27,14 +28,15 @@ _GROWING_STEPS, _GROWING_SECONDS = 2560, 20.0  # for `--c2 max`. A longer run is
 
 def find_value(problem: Problem, options: Options, budget: Budget, watch: Watcher | None) -> Verification:
     """The conditions for the best V that is found. The problem's own V only stands in for it."""
-    system, policy = problem.system, problem.controller and problem.controller.graph
+    system, policy = problem.system, Models.of(problem).controller
     loop, radius = Loop(problem, options, True, watch), ball(system, options.eps)[0]
     with one_blas_thread(), np.errstate(all="ignore"):
         rest = locate_rest(problem.loop, radius, budget)
         task, fault = task_for_controller(system, options, policy, rest.point), controller_fault(system, rest, radius)
-        first = loop.examine(Models(task.quadratic, policy), budget.at_most(budget.seconds_left / 2))
-        loop.record(first)
-        best = first if fault else _train(loop, task, first, budget)
+        quadratic = Models(task.quadratic, policy)
+        grows = options.c2 == "max" and options.eps != "min" and not fault
+        grown = _grow(loop, task, quadratic, budget) if grows else None
+        best = grown or _insist(loop, task, quadratic, not (grows or fault), budget)
         if not best.proved:
             best = loop.prove(best.models, budget.at_most(GRACE_SECONDS))
     result = best.result
@@ -43,7 +45,9 @@ def find_value(problem: Problem, options: Options, budget: Budget, watch: Watche
         result = (files if best else files.unverified).write(best, "controller")
     if best:
         origin = (
-            "the quadratic of the closed loop's linearisation" if best.models is first.models else "a trained network"
+            "the quadratic of the closed loop's linearisation"
+            if best.models.value is quadratic.value
+            else "a trained network"
         )
         saved = f"It is saved as {result.problem.value.name}." if options.value_out else "--value-out saves it."
         paragraphs = [f"V is {origin}. {saved}" + " `certify grow` seeks a larger region." * (options.c2 == "max")]
@@ -58,17 +62,27 @@ def find_value(problem: Problem, options: Options, budget: Budget, watch: Watche
     return replace(result, seconds=time.monotonic() - loop.began, notes=notes)
 
 
-def _train(loop: Loop, task: Task, first: Attempt, budget: Budget) -> Attempt:
-    """For `--c2 max` it grows the region for a short while. Otherwise it stops at the first V that verifies."""
-    if budget.spent or (first and (task.options.c2 != "max" or first.result.coverage == 1)):
+def _grow(loop: Loop, task: Task, quadratic: Models, budget: Budget) -> Attempt | None:
+    """The larger region of the quadratic and of a briefly trained network, if either verifies."""
+    growth = Growth(loop, Effort(steps=_GROWING_STEPS))
+    growth.try_as_given(task, quadratic, budget.at_most(budget.seconds_left / 2))
+    seconds = min(0.8 * budget.seconds_left, _GROWING_SECONDS * (1 if growth.best else 30))
+    growth.run([_learner(task, quadratic)], budget.at_most(seconds))
+    return growth.best
+
+
+def _insist(loop: Loop, task: Task, quadratic: Models, trains: bool, budget: Budget) -> Attempt:
+    """The first V that verifies, starting with the quadratic, or else the best."""
+    first = loop.examine(quadratic, budget.at_most(budget.seconds_left / 2))
+    loop.record(first)
+    if first or budget.spent or not trains:
         return first
-    learner = new_learner(task, first.models.controller and fixed_network(first.models.controller), seed=0)
-    if task.options.c2 != "max":
-        stages = (Stage(learner, schedule_for(task, steps, caution=1.0), sum(WIDTHS[0])) for steps in STEPS)
-        return loop.insist(first, stages, budget)
-    growth = Growth(loop, Effort(steps=_GROWING_STEPS if first else sum(STEPS)), best=first if first else None)
-    growth.run([learner], budget.at_most(min(0.8 * budget.seconds_left, _GROWING_SECONDS if first else 600)))
-    return growth.best or first
+    learner, neurons = _learner(task, quadratic), sum(widths_for(task))
+    return loop.insist(first, (Stage(learner, schedule_for(task, steps, 1.0), neurons) for steps in STEPS), budget)
+
+
+def _learner(task: Task, models: Models) -> Learner:
+    return new_learner(task, kept(models.controller), seed=0)
 
 
 def _failure(result: Verification, trained: int, fault: str | None, budget: Budget) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Growing a region: rounds of training, each longer than the last, and a proof of the best candidate of each."""
 
 import math
+import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -9,19 +10,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from certify.simulation.coverage import covered_share
+from certify.simulation.trajectories import sample_starts
 from certify.specification.loop import close_loop
 from certify.synthesis.learner import Learner, Schedule, Student
-from certify.synthesis.loop import Attempt, Loop, schedule_for
-from certify.synthesis.networks import WIDTHS, Network, control_network, value_network
+from certify.synthesis.loop import Attempt, Loop, Stoppable, schedule_for
+from certify.synthesis.networks import Network, control_network, fixed_network, kept, value_network, widths_for
 from certify.synthesis.penalties import Guides
 from certify.synthesis.task import Models, Task
 from solvers.claim import Budget
+from solvers.evaluate import evaluate
 from solvers.graph import Graph
 
 _FIRST_STEPS, _LONGER = 1280, 4
 MOST_LEARNERS = 4
-_PROOF_SHARE = 0.2  # of all the time, is what the last proof should take at most
-_WORTHWHILE = 1.001  # times the share before. A long round that gains less ends the run.
+_PROOF_SHARE = 0.2  # of all the time, is what one proof should take at most
+_CHEAPER = 6  # about how many times shorter one unit of caution makes a proof
+_PATIENCE, _WORTHWHILE = 4, 1.001  # so many rounds in a row that each gain less than this factor end the run
 
 
 @dataclass(frozen=True)
@@ -36,95 +40,90 @@ def new_learner(
 ) -> Learner:
     """It makes a controller too if the task has a gain for one to start from. V is first fitted to any `outline`."""
     random, c2 = np.random.default_rng([seed, variant]), task.options.c2
-    widths = WIDTHS[variant % len(WIDTHS)]
+    widths = widths_for(task, variant)
     value = value_network(task, widths, random, c2 if isinstance(c2, float) and c2 > 0 else 1.0)
     control = controller if task.gain is None else control_network(task, random)
     return Learner(task, Student(value, control, guides=Guides(outline=outline)), int(random.integers(2**32)))
 
 
-@dataclass(eq=False)
-class _Entrant:
-    learner: Learner
-    schedule: Schedule
-    caution: float = 0.0
-    share: float = 0.0  # of the domain, by the search alone
-    proof_seconds: float = 0.0
-
-
 class Growth:
     """`improved` is told of each attempt that verifies on more of the domain than any before it."""
 
-    def __init__(
-        self,
-        loop: Loop,
-        effort: Effort,
-        improved: Callable[[Attempt], None] = lambda _: None,
-        best: Attempt | None = None,
-    ) -> None:
-        self._loop, self._effort, self._improved, self.best = loop, effort, improved, best
+    def __init__(self, loop: Loop, effort: Effort, improved: Callable[[Attempt], None] = lambda _: None) -> None:
+        self._loop, self._effort, self._improved, self._lock = loop, effort, improved, threading.Lock()
+        self.best: Attempt | None = None
         self.last: Attempt | None = None
 
     @property
     def share(self) -> float:
         return self.best.share if self.best else 0.0
 
-    def offer(self, attempt: Attempt, learner: Learner | None = None) -> None:
-        self._loop.record(attempt, learner, learner.steps if learner else 0)
-        self.last = attempt
-        if attempt and (self.best is None or attempt.share > self.share):
-            self.best = attempt
-            self._improved(attempt)
-
-    def offer_fixed(self, models: Models, budget: Budget) -> None:
-        """Offers models as they are, at the largest level that verifies."""
-        if not budget.spent:
-            self.offer(self._loop.examine(models, budget))
+    def try_as_given(self, task: Task, models: Models, budget: Budget) -> None:
+        """Proves models that are not trained, at about the largest level that they allow."""
+        values = evaluate(models.value, np.vstack([task.centre, sample_starts(task.system, 4096)]))[:, 0]
+        if 0 < (span := 1.5 * (np.nanmax(values) - values[0])) < np.inf:
+            controller = kept(models.controller)
+            learner = Learner(task, Student(fixed_network(models.value), controller, span), self._effort.seed)
+            learner.lower_level(budget)
+            schedule = replace(schedule_for(task, 0), margin=0.004 * bool(task.hold), gap=0.02)
+            self._offer(self._loop.test(learner, schedule, budget, patient=False), None)
 
     def run(self, learners: Sequence[Learner], budget: Budget) -> None:
-        """Each learner trains on a core of its own, and all the cores prove."""
-        whole, steps, pace = budget.seconds_left, _FIRST_STEPS, 0.0
-        entrants = [_Entrant(learner, schedule_for(learner.task, steps)) for learner in learners]
-        allowed, last = self._effort.steps or math.inf, False
-        with ThreadPoolExecutor(len(entrants)) as pool:
-            while not last and not budget.spent and self.share < 1:
-                proof = min(max(one.proof_seconds for one in entrants), _PROOF_SHARE * whole)
-                seconds = 0.94 * budget.seconds_left - 2.2 * proof - 3000 * pace
-                if pace and seconds < steps * pace / _LONGER:
-                    seconds = budget.seconds_left / 3
-                if last := steps * (1 + _LONGER) > min(allowed, seconds / pace if pace else math.inf):
-                    steps = int(min(allowed, 1e9))
-                began, before, share = time.monotonic(), learners[0].steps, self.share
-                for one in entrants:
-                    one.schedule = self._schedule(one, steps, seconds if last else seconds / 3)
-                list(pool.map(lambda one: self._train(one, budget), entrants))
-                pace = (time.monotonic() - began) / max(learners[0].steps - before, 1)
-                self._prove(entrants, budget if last else budget.at_most(_PROOF_SHARE * whole / 3), whole, last)
-                if last and self.share <= share and budget.seconds_left > 2000 * pace + 0.05 * whole:
-                    last, steps = steps >= allowed, steps  # the time that is left may do for a more cautious candidate
-                elif steps > 50_000 and 0 < self.share < _WORTHWHILE * share and self.last:
-                    break
-                allowed, steps = allowed - steps, steps * _LONGER
+        """Each learner trains and proves on its own share of the cores."""
+        each = Stoppable.within(budget, max(budget.jobs // len(learners), 1))
+        with ThreadPoolExecutor(len(learners)) as pool:
+            try:
+                list(pool.map(lambda learner: self._pursue(learner, each), learners))
+            finally:
+                each.stop()  # or an exception would wait for the others
 
-    def _schedule(self, entrant: _Entrant, steps: int, seconds: float) -> Schedule:
-        schedule = replace(schedule_for(entrant.learner.task, steps, entrant.caution), seconds=seconds)
-        return schedule if self._effort.counterexamples else replace(schedule, counterexamples=0.0)
-
-    def _train(self, entrant: _Entrant, budget: Budget) -> None:
-        learner = entrant.learner
-        self._loop.train(learner, entrant.schedule, budget)
-        if not budget.spent:
-            models = learner.finished_models()
-            loop = close_loop(learner.task.system, models.value, models.controller)
-            entrant.share = covered_share(loop, learner.safe_level(entrant.schedule)) or 0.0
-
-    def _prove(self, entrants: list[_Entrant], budget: Budget, whole: float, last: bool) -> None:
-        for entrant in sorted(entrants, key=lambda one: -one.share):
-            if budget.spent or entrant.share <= self.share:
+    def _pursue(self, learner: Learner, budget: Budget) -> None:
+        """Rounds grow longer until one takes the time that is left. Caution keeps the proofs affordable."""
+        whole, allowed = budget.seconds_left, self._effort.steps or math.inf
+        steps, caution, pace, proof, rate, barren = _FIRST_STEPS, 0.0, 0.0, 0.0, Schedule.rate, 0
+        while allowed > 0 and barren < _PATIENCE and self.share < 1 and not budget.spent:
+            reserve = min(3 * proof + 4000 * pace + 0.02 * whole, 0.6 * budget.seconds_left)
+            seconds = budget.seconds_left - reserve
+            if seconds < _FIRST_STEPS * pace:
                 return
-            attempt = self._loop.test(entrant.learner, entrant.schedule, budget, patient=False)
-            self.offer(attempt, entrant.learner)
-            excess = attempt.proof_seconds / (_PROOF_SHARE * whole / 2)
-            stuck = attempt.result.verdict == "unknown"
-            more = max(math.log(max(excess, 1.0), 5), 0.5 * stuck)
-            for one in entrants:
-                one.caution, one.proof_seconds = one.caution + min(more, 2.0), attempt.proof_seconds
+            if last := steps * (1 + _LONGER / 2) > min(allowed, seconds / pace if pace else math.inf):
+                steps = int(min(allowed, 1e9))
+            schedule = replace(
+                schedule_for(learner.task, steps, caution), seconds=seconds / (1 if last else 2), rate=rate
+            )
+            schedule = schedule if self._effort.counterexamples else replace(schedule, counterexamples=0.0)
+            began, before, best = time.monotonic(), learner.steps, self.share
+            with np.errstate(all="ignore"):
+                self._loop.train(learner, schedule, budget)
+                pace = (time.monotonic() - began) / max(learner.steps - before, 1)
+                attempt = self._test(learner, schedule, budget if last else budget.at_most(_PROOF_SHARE * whole))
+            allowed -= min(steps, learner.steps - before)
+            barren = barren + 1 if self.share <= _WORTHWHILE * best else 0
+            excess = 0.0 if attempt is None else attempt.proof_seconds / (_PROOF_SHARE * whole / 2)
+            proof = proof if attempt is None else min(attempt.proof_seconds, _PROOF_SHARE * whole)
+            if excess > 1 or (attempt is not None and not attempt):
+                caution += min(max(math.log(max(excess, 1.0), _CHEAPER), 0.5), 2.5)
+                barren = barren if excess <= 1 else 0
+            if last:
+                rate /= 4  # whatever time remains goes to refining this candidate
+            elif excess < 2:
+                steps *= _LONGER
+
+    def _test(self, learner: Learner, schedule: Schedule, budget: Budget) -> Attempt | None:
+        """None if a proof would not be worth its time."""
+        if budget.spent:
+            return None
+        models, level = learner.finished_models(), learner.safe_level(schedule)
+        if (covered_share(close_loop(learner.task.system, models.value, models.controller), level) or 0) <= self.share:
+            return None
+        attempt = self._loop.test(learner, schedule, budget, patient=False)
+        self._offer(attempt, learner)
+        return attempt
+
+    def _offer(self, attempt: Attempt, learner: Learner | None) -> None:
+        with self._lock:
+            self._loop.record(attempt, learner, learner.steps if learner else 0)
+            self.last = attempt
+            if attempt and (self.best is None or attempt.share > self.share):
+                self.best = attempt
+                self._improved(attempt)

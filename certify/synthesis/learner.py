@@ -19,6 +19,7 @@ from solvers.graph import Array, Graph, Node, apply, concat, constant, total, va
 _EVEN, _AWKWARD, _REMEMBERED, _GUIDED = 256, 256, 128, 128  # points in each step
 _BURST = 32  # steps between searches
 _CLIMBERS, _MEMORY = 256, 1024
+_LOWEST = -12.0  # height of c1
 Range = tuple[float, float]
 
 
@@ -69,11 +70,7 @@ class Learner:
         size = len(self.weights) + len(fields(Dials))
         self._loss, self._height = Tape(self._loss_graph, size, "weights"), Tape(self._height_graph, size)
         self._violation, self._slope = Tape(self._violation_graph, size), Tape(self._violation_graph, size, "points")
-        for count in range(40):
-            self._sampler.move(self._heights_at)
-            if self._sampler.inside > 0.1 and count > 5:
-                break
-        self._place_inner_level()
+        self._find_region()
 
     @property
     def models(self) -> Models:
@@ -81,14 +78,13 @@ class Learner:
 
     def finished_models(self) -> Models:
         """The models to prove and to save."""
-        models, (value, controller) = self.models, (self._student.value, self._student.controller)
-        return Models(
-            value.finish(models.value), controller and models.controller and controller.finish(models.controller)
-        )
+        models, student = self.models, self._student
+        controller = student.controller.finish(models.controller) if student.controller and models.controller else None
+        return Models(student.value.finish(models.value), controller)
 
     def safe_level(self, schedule: Schedule, failures: int = 0) -> float:
         """A c2 at which the search finds no counterexample, with some room for the proof, and with few digits."""
-        height = self.safe_height(schedule.margin / 4) - schedule.gap * 0.1 * (self._size - 1) * 2**failures
+        height = self.safe_height(schedule.margin / 4) - schedule.gap * 0.1 * len(self.task.scale) / 2 * 2**failures
         bottom, span, _ = self._levels(self.weights, self.models)
         low, high = evaluate(Graph(variable(1), concat([bottom, bottom + span * np.exp(height)])), [0.0])[0]
         return round(float(high), 4 - int(np.log10(high - low))) if 0 < high - low < np.inf else 1.0
@@ -116,13 +112,14 @@ class Learner:
             for batch in batches:
                 losses, gradient = self._loss.gradient(numbers, batch)
                 gradient = gradient[: len(pace)]
-                if np.isfinite(length := np.sqrt(gradient @ gradient)):
+                if np.isfinite(length := float(np.sqrt(gradient @ gradient))):
                     self._typical = 0.98 * (self._typical or length) + 0.02 * length
                     weights *= kept
                     weights -= paced * optimiser.direction(gradient * min(1.0, 3 * self._typical / (length + 1e-300)))
+            weights[-1] = max(weights[-1], _LOWEST)
             self.weights, self.steps = weights, self.steps + _BURST
             self.losses = dict(zip(self._names, losses[1:].sum(axis=1).tolist(), strict=True))
-        if self.task.settles_exactly:
+        if self.task.settles_exactly or schedule.fitting:
             self._place_inner_level()
 
     def counterexamples(self) -> dict[str, Array]:
@@ -135,14 +132,24 @@ class Learner:
             found[name] = self._sampler.states(worst[:, np.sort(first)[:96]])
         return found
 
+    def lower_level(self, budget: Budget) -> None:
+        """Moves c2 down to about where the conditions hold, with V as it is."""
+        for _ in range(6):
+            if budget.spent or (height := self.safe_height()) > -0.2:
+                break
+            self.weights[-2] += max(height, -3.0)
+            self._find_region()
+
     def safe_height(self, margin: float = 0.0) -> float:
         """The greatest height below which the search finds every condition to hold with this margin."""
         height, clean = 0.1, 0
         for _ in range(16):
             _, values = self._search_exactly(height, margin)
-            broken = values[0] > 0
+            broken = (
+                np.delete(values[1:-1], CONDITIONS.index("inner"), axis=0).max(axis=0) > 0
+            )  # c2 cannot mend `inner`
             clean = 0 if broken.any() else clean + 1
-            if clean > self._size // 2:
+            if clean > len(self.task.scale) // 2:
                 return height
             height = min(height, float(values[-1, broken].min(initial=np.inf)) - 5e-4)
         return height - 0.05
@@ -154,7 +161,7 @@ class Learner:
         numbers[len(self.weights) - 1] -= height
         self._sampler.move(self._heights_at)
         fresh = self._sampler.complete(np.hstack([self._sampler.even(8192), self._sampler.awkward(8192)]))
-        points, values = self._search(numbers, fresh, 4 * _CLIMBERS, 8 * self._size)
+        points, values = self._search(numbers, fresh, 4 * _CLIMBERS, 8 * len(self.task.scale) + 8)
         values[-1] += height
         return points, values
 
@@ -210,12 +217,19 @@ class Learner:
     def _heights_at(self, positions: Array) -> Array:
         return self._height(self._numbers(), positions)
 
+    def _find_region(self) -> None:
+        for count in range(40):
+            self._sampler.move(self._heights_at)
+            if self._sampler.inside > 0.1 and count > 5:
+                break
+        self._place_inner_level()
+
     def _place_inner_level(self) -> None:
         """Well below the least height that samples find outside the ball."""
         positions = self._sampler.awkward(4096)
         offsets = (self._sampler.states(positions) - self.task.system.state_at_rest) / self.task.radii
         heights = self._heights_at(positions)[0, np.linalg.norm(offsets, axis=1) > 0.99]
-        self.weights[-1] = np.clip(heights.min(initial=0.0) - 0.5, -12.0, -1.0)
+        self.weights[-1] = np.clip(heights.min(initial=0.0) - 0.5, _LOWEST, -1.0)
 
     def _numbers(self) -> Array:
         return np.concatenate([self.weights, astuple(self._dials)])
@@ -224,7 +238,7 @@ class Learner:
         parts = np.split(numbers, self._ends)
         matrices = [part.reshape(layer.start.shape) for layer, part in zip(self._layers, parts, strict=False)]
         value, controller, count = self._student.value, self._student.controller, len(self._student.value.layers)
-        return Models(value.build(matrices[:count]), controller and controller.build(matrices[count:-2]))
+        return Models(value.build(matrices[:count]), controller.build(matrices[count:-2]) if controller else None)
 
     def _levels(self, numbers: Array, models: Models) -> tuple[Node, Node, Node]:
         """V at the centre, c2 less that, and the height of c1."""

@@ -1,6 +1,7 @@
 """The counterexample loop: train, search, prove, and learn from what failed."""
 
 import math
+import threading
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -102,7 +103,9 @@ class Loop:
         value = replace(load_value(adapters.to_onnx(models.value), system), name=FOUND)
         if models.controller is not None and not self.keeps_controller:
             controller = replace(load_controller(adapters.to_onnx(models.controller), system), name="its controller")
-        return Problem(system, value, controller, close_loop(system, value.graph, controller and controller.graph))
+        return Problem(
+            system, value, controller, close_loop(system, value.graph, controller.graph if controller else None)
+        )
 
     def search(self, models: Models, budget: Budget, c2: float | None = None) -> Verification:
         """Chooses the levels and looks for a counterexample. What it does not refute is unknown."""
@@ -141,8 +144,8 @@ class Loop:
         widening = 1.0
         for stage in stages:
             learner, before, schedule = stage.learner, stage.learner.steps, stage.schedule
-            margins = {"margin": schedule.margin * widening, "gap": schedule.gap * widening}
-            schedule = replace(schedule, seconds=budget.seconds_left / 3 + 1e-3, **margins)
+            schedule = replace(schedule, margin=schedule.margin * widening, gap=schedule.gap * widening)
+            schedule = replace(schedule, seconds=budget.seconds_left / 3 + 1e-3)
             self.train(learner, schedule, budget)
             if budget.spent:
                 break
@@ -159,8 +162,8 @@ class Loop:
     def train(self, learner: Learner, schedule: Schedule, budget: Budget) -> None:
         """Trains, and goes on gently for as long as the search finds counterexamples well inside the region."""
         learner.train(schedule, budget)
-        for turn in range(1, _POLISHES + 1):
-            if budget.spent or not schedule.counterexamples or learner.safe_height(schedule.margin / 4) > -0.01:
+        for turn in range(1, _POLISHES + 1) if self.options.c2 == "max" and schedule.counterexamples else ():
+            if budget.spent or learner.safe_height(schedule.margin / 4) > -0.01:
                 break
             learner.train(polishing(schedule, turn), budget)
 
@@ -174,7 +177,8 @@ class Loop:
                 break
             if level is None and any(map(len, (found := learner.counterexamples()).values())) and turn > 1:
                 return replace(attempt, found=found)
-            learner.train(polishing(schedule, turn), budget)
+            if schedule.steps:
+                learner.train(polishing(schedule, turn), budget)
         return attempt
 
     def record(self, attempt: Attempt, learner: Learner | None = None, steps: int = 0, neurons: int = 0) -> Round:
@@ -188,8 +192,8 @@ class Loop:
 def schedule_for(task: Task, steps: int, caution: float = 0.0) -> Schedule:
     """Wider margins and smaller weights cost volume, and make the proof shorter. `caution` asks for more of them."""
     more = max(len(task.scale) - 2, 0) / 2 + caution + bool(task.hold)
-    margin = min(0.006 * 2.8**more, 0.05 * 1.4 ** (more - 2))
-    return Schedule(steps, margin=margin, gap=margin / 2, decay=0.002 * more**2)
+    margin = min(0.006 * 4**more, 0.05 * 1.4 ** (more - 2), 0.2)
+    return Schedule(steps, margin=margin, gap=margin / 2, decay=min(0.001 * (3**more - 1), 0.4))
 
 
 def fitting(steps: int = 640) -> Schedule:
@@ -208,7 +212,7 @@ class _Forecast:
 
     def __init__(self, budget: Budget, watch: Watcher | None, patient: bool) -> None:
         self._watch, self._patient, self._began, self._allowed = watch, patient, time.monotonic(), budget.seconds_left
-        self.budget, self.seconds = _Stoppable(budget.deadline, budget.jobs, budget.cancel), 0.0
+        self.budget, self.seconds = Stoppable.within(budget, budget.jobs), 0.0
 
     def watch(self, name: str, progress: Progress) -> None:
         if self._watch is not None:
@@ -217,15 +221,23 @@ class _Forecast:
             spent = time.monotonic() - self._began
             self.seconds = spent + progress.seconds_left
             if not self._patient and spent > self._allowed / 4 and self.seconds > 3 * self._allowed:
-                self.budget.stopped.append(True)
+                self.budget.stop()
 
 
 @dataclass(frozen=True)
-class _Stoppable(Budget):
+class Stoppable(Budget):
     """A budget that can be ended early without cancelling the run that it is a part of."""
 
-    stopped: list[bool] = field(default_factory=list)
+    stops: tuple[threading.Event, ...] = ()
+
+    @staticmethod
+    def within(budget: Budget, jobs: int) -> "Stoppable":
+        inherited = budget.stops if isinstance(budget, Stoppable) else ()
+        return Stoppable(budget.deadline, jobs, budget.cancel, None, (*inherited, threading.Event()))
+
+    def stop(self) -> None:
+        self.stops[-1].set()
 
     @property
     def seconds_left(self) -> float:
-        return 0.0 if self.stopped else super().seconds_left
+        return 0.0 if any(stop.is_set() for stop in self.stops) else super().seconds_left

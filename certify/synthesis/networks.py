@@ -29,7 +29,6 @@ from solvers.graph import (
     walk,
 )
 
-WIDTHS = ((32, 32), (24, 24, 24), (40, 16), (64,))  # of the hidden layers of V, for each learner
 _FEATURES = 8  # whose squares add up to V
 _CONTROL_NEURONS = 16
 _LARGEST_LAYER = 5000  # a layer of a user's model with more weights than this stays as it is
@@ -50,6 +49,13 @@ class Network:
     layers: tuple[Layer, ...]
     build: Callable[[Sequence[Array]], Graph]
     finish: Callable[[Graph], Graph] = lambda graph: graph
+
+
+def widths_for(task: Task, variant: int = 0) -> tuple[int, ...]:
+    """The hidden layers of V. Depth gains volume, and with many states it makes the proof too long."""
+    few = ((32, 32), (24, 24, 24), (48, 24), (64,))
+    many = ((32,), (24, 16), (16,), (64,))
+    return (few if len(task.scale) <= 4 else many)[variant % 4]
 
 
 def value_network(task: Task, widths: Sequence[int], random: np.random.Generator, height: float = 1.0) -> Network:
@@ -161,6 +167,10 @@ def folded(graph: Graph) -> Graph:
 
 def fixed_network(graph: Graph) -> Network:
     return Network((), lambda _: graph)
+
+
+def kept(controller: Graph | None) -> Network | None:
+    return None if controller is None else fixed_network(controller)
 
 
 def own_network(graph: Graph, points: Array, random: np.random.Generator) -> Network:

@@ -6,7 +6,7 @@ import numpy as np
 
 from solvers.graph import Array
 
-_MOMENTUM, _MEMORY = 0.95, 0.99
+_MOMENTUM, _RETENTION = 0.95, 0.98
 _TURN_EVERY = 50  # steps
 _WIDEST = 130  # a longer side keeps its own axes, since its eigenvectors would cost more than the steps
 
@@ -29,13 +29,13 @@ class Soap:
         for layer in self._layers:
             layer.left.T.dot(layer.work).dot(layer.right, out=layer.work)
         self._mean += (1 - _MOMENTUM) * (work - self._mean)
-        self._square += (1 - _MEMORY) * (work * work - self._square)
+        self._square += (1 - _RETENTION) * (work * work - self._square)
         np.divide(self._mean, np.sqrt(self._square) + 1e-9, out=work)
-        work *= (1 - _MEMORY**self._count) ** 0.5 / (1 - _MOMENTUM**self._count)
+        work *= (1 - _RETENTION**self._count) ** 0.5 / (1 - _MOMENTUM**self._count)
         for layer in self._layers:
             layer.left.dot(layer.work).dot(layer.right.T, out=layer.work)
             if self._count % _TURN_EVERY == 0:
-                layer.renew(self._recent, self._mean, self._square)
+                layer.renew(self._recent, self._mean)
         return work
 
 
@@ -47,8 +47,8 @@ class _Layer:
         self.left, self.right = (np.eye(side) for side in shape)
         self._spreads = [np.zeros((side, side)) for side in shape]
 
-    def renew(self, recent: Array, mean: Array, square: Array) -> None:
-        """Takes new bases from the recent gradients, and carries Adam's averages over to them."""
+    def renew(self, recent: Array, mean: Array) -> None:
+        """Takes new bases from the recent gradients, and turns the momentum into them. Their order changes little."""
         gradients, changes = recent[:, self._span].reshape(-1, *self._shape), []
         for basis, spread, other in zip((self.left, self.right), self._spreads, (2, 1), strict=True):
             old = basis.copy()
@@ -58,4 +58,3 @@ class _Layer:
             changes.append(basis.T @ old)
         left, right = changes
         mean[self._span] = (left @ mean[self._span].reshape(self._shape) @ right.T).ravel()
-        square[self._span] = (left**2 @ square[self._span].reshape(self._shape) @ right.T**2).ravel()

@@ -88,6 +88,7 @@ class Penalties:
             conditions = conditions + apply("step", self._outside_ball) * low
             at_rest = self._height(constant(self._task.system.state_at_rest))
             conditions = conditions + _positive(at_rest + 0.2 - self._inner) + _positive(self._inner + 0.8)
+            conditions = conditions - self._inner * 2e-4  # a higher c1 excuses more
         losses = {
             "conditions": conditions * in_conditions * dials.weight,
             "volume": apply("tanh", height * dials.sharpness * 0.5) * in_volume * 0.5,
@@ -120,7 +121,7 @@ class Penalties:
 
     @property
     def _face_level(self) -> Node:
-        return -self._dials.gap if self.reaches(self._task) else self._dials.gap
+        return self._dials.gap * -3.0 if self.reaches(self._task) else self._dials.gap
 
     @property
     def _outside_ball(self) -> Node:
@@ -139,7 +140,7 @@ class Penalties:
     def _excesses(self) -> list[Node]:
         """Those of [safe], and of the places where the plant is undefined. Each is -1 at the equilibrium."""
         system, change = self._task.system, self._change
-        nominal = system.uncertain.nominal if system.uncertain else []
+        nominal = system.uncertain.nominal if system.uncertain else np.zeros(0)
         rest = np.concatenate([system.state_at_rest, system.input_at_rest, nominal])
         excesses = []
         for constraint in system.safe:

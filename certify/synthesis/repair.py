@@ -11,7 +11,7 @@ from certify.specification.controller import control_law, is_derived, saturate
 from certify.specification.loop import close_loop
 from certify.synthesis.learner import Learner, Student
 from certify.synthesis.loop import Attempt, Round, Stage, fitting, schedule_for
-from certify.synthesis.networks import WIDTHS, Network, fixed_network, outline_of, own_network, value_network
+from certify.synthesis.networks import Network, fixed_network, kept, outline_of, own_network, value_network, widths_for
 from certify.synthesis.penalties import Guides
 from certify.synthesis.task import Models, Task
 from certify.synthesis.trials import Runs, Trials, starts_within
@@ -23,7 +23,8 @@ from solvers.graph import Array, Graph
 
 KEPT_VOLUME = 0.9  # of the volume before, at least
 ALLOWED_COST = 1.05  # times the cost before, at most
-OWN_ROUNDS, MOST_ROUNDS = 3, 10  # on the model's own weights, and in all
+OWN_ROUNDS, MOST_ROUNDS = 2, 8  # on the model's own weights, and in all
+_POOR_FIT = 0.2  # the relative error at which a model is too small to take the shape of a V
 _DOMAIN_STARTS, _REGION_STARTS, _BASIN_STARTS = 64, 16, 1024
 
 
@@ -77,7 +78,7 @@ class Repair:
         if attempt.proved or attempt.rejected or not span > 0:
             return attempt
         task = replace(self._task, options=replace(self._task.options, c1=level.c1, c2=level.c2))
-        controller = attempt.models.controller and fixed_network(attempt.models.controller)
+        controller = kept(attempt.models.controller)
         learner = Learner(task, Student(fixed_network(value), controller, span), self._seed)
         return replace(attempt, found=learner.counterexamples())
 
@@ -88,7 +89,7 @@ class Repair:
         learner = self._learner(models, None, budget) if neurons or len(rounds) <= OWN_ROUNDS else None
         for count in range(MOST_ROUNDS):
             if count == OWN_ROUNDS or learner is None:
-                learner, neurons = self._learner(models, WIDTHS[0], budget), sum(WIDTHS[0])
+                learner, neurons = self._learner(models, widths_for(self._task), budget), sum(widths_for(self._task))
             assert learner is not None
             learner.remember(known)
             schedule = replace(schedule_for(self._task, 960 * 2 ** min(count, 3), caution=1.0), rate=0.005)
@@ -113,7 +114,7 @@ class Repair:
             value = own_network(models.value, sample_starts(system, 256), random)
             if not value.layers or (isinstance(c2, float) and not evaluate(models.value, task.centre).item() < c2):
                 return None
-        controller: Network | None = models.controller and fixed_network(models.controller)
+        controller: Network | None = kept(models.controller)
         if models.controller is not None and not self._frozen:
             controller = own_network(models.controller, task.observations(), random)
         trains_own = widths is None or (controller is not None and bool(controller.layers))
@@ -123,7 +124,7 @@ class Repair:
         )
         if widths is not None or not sound or self._taught is not self.before:
             learner.train(replace(fitting(), imitation=1.0), budget)
-        return learner
+        return learner if widths is not None or learner.losses.get("shape", 0.0) < _POOR_FIT else None
 
     def _claimed(self) -> float:
         """The share of the domain that the refuted check was about.

@@ -94,7 +94,7 @@ class Tape:
         """The outputs, and the gradient of the first one's sum. The points must fill whole slots."""
         self._sums.fill(0.0)
         values, (index, sign) = self(weights, points), self._gathering
-        return values, np.bincount(index, (self._sums @ _LANES) * sign, len(weights))
+        return values, np.asarray(np.bincount(index, (self._sums @ _LANES) * sign, len(weights)), np.float64)
 
     def _new(self, count: int) -> Slots:
         self._rows += count * _STRIDE
@@ -221,7 +221,8 @@ def _among(slots: Slots, chosen: set[int]) -> NDArray[np.bool_]:
 
 
 def _elementwise(name: str, results: Slots, *args: Slots, accumulate: bool = False) -> Call:
-    return (kernel(kernels.elementwise, name, len(args), accumulate), len(results), results, *args)
+    arguments: tuple[Argument, ...] = (len(results), results, *args)
+    return (kernel(kernels.elementwise, name, len(args), accumulate), *arguments)
 
 
 def _tiles(count: int) -> list[tuple[int, int, int]]:

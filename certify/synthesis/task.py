@@ -8,6 +8,7 @@ from certify.simulation.sampling import secant_jacobian
 from certify.simulation.trajectories import sample_starts
 from certify.specification.controller import control_law
 from certify.specification.plant import plant
+from certify.specification.problem import Problem
 from certify.systems.linear import Linearisation, linearise, lyapunov, quadratic
 from certify.systems.system import System
 from certify.verification.ball import half_axes
@@ -21,6 +22,10 @@ from solvers.graph import Array, Graph, variable
 class Models:
     value: Graph
     controller: Graph | None  # None where the system has a law or no inputs, or the controller is derived from V
+
+    @staticmethod
+    def of(problem: Problem) -> "Models":
+        return Models(problem.value.graph, problem.controller.graph if problem.controller else None)
 
 
 @dataclass(frozen=True, eq=False)

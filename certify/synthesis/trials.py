@@ -77,11 +77,11 @@ class Trials:
         """One step of the Bogacki-Shampine pair, or of a [next] plant. Then its error, `value` and [safe]."""
         system, size, column = self._task.system, self._size, variable(self._size + 3)
         now, state, step = column[:-1], column[:size], column[-1]
-        first = self._law and self._law(state)
+        first = self._law(state) if self._law else None
 
         def slope(at: Node) -> Node:
             x = at[:size]
-            u = first if self._held or at is now else self._law and self._law(x)
+            u = first if self._held or at is now or self._law is None else self._law(x)
             offset = x - system.state_at_rest
             cost = system.cost.q(x) if system.cost else total(offset * offset)
             if u is not None:
@@ -90,7 +90,7 @@ class Trials:
             return concat([plant(system, x, u) - x if system.discrete else plant(system, x, u), cost, 1.0])
 
         k1 = slope(now)
-        ahead, error = now + k1, constant(np.zeros(size))
+        ahead, error = now + k1, state * 0.0
         if not system.discrete:
             k2 = slope(now + k1 * (step * 0.5))
             k3 = slope(now + k2 * (step * 0.75))

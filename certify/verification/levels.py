@@ -142,11 +142,7 @@ class Chooser:
 
 def _level_first(claim: Claim) -> Claim:
     """With V > level as the first alternative, the weakest point is that of least V where all the others fail."""
-    if (
-        len(claim.alternatives) == 1
-        or claim.name == "inner"
-        or (claim.name.startswith("boundary") and claim.focus is None)
-    ):
+    if claim.alternatives[0].relation == ">":
         return claim
     main, outside, *others = claim.alternatives
     return replace(claim, alternatives=(outside, main, *others))

@@ -49,14 +49,20 @@ def test_values_and_gradients_match_the_plain_evaluator(name):
     np.testing.assert_allclose(slopes, np.array(changes) / 2e-7, 1e-4, 1e-4)
 
 
-def test_soap_copes_with_a_badly_conditioned_matrix():
-    random = np.random.default_rng(0)
-    left, right = (np.linalg.qr(random.normal(size=(n, n)))[0] * np.logspace(0, -1, n) for n in (4, 6))
-    weights, optimiser = random.normal(size=(4, 6)), Soap([(4, 6)])
-    for step in range(1500):
-        slope = left @ left.T @ weights @ right @ right.T
-        weights -= 0.03 * (1 - step / 1500) * optimiser.direction(slope.ravel()).reshape(4, 6)
-    assert np.abs(weights).max() < 0.01
+def test_soap_beats_adam_on_a_badly_conditioned_regression(monkeypatch):
+    def final_error():
+        random = np.random.default_rng(0)
+        mixing = np.linalg.qr(random.normal(size=(6, 6)))[0] * np.logspace(0, -2, 6)
+        weights, optimiser = random.normal(size=(4, 6)), Soap([(4, 6)])
+        for step in range(1000):
+            inputs = mixing @ random.normal(size=(6, 16))
+            slope = (weights @ inputs + 1e-3 * random.normal(size=(4, 16))) @ inputs.T
+            weights -= 0.03 * (1 - step / 1000) * optimiser.direction(slope.ravel()).reshape(4, 6)
+        return np.abs(weights).max()
+
+    soap = final_error()
+    monkeypatch.setattr("certify.synthesis.optimiser._WIDEST", 0)  # every side keeps its axes, which is Adam
+    assert soap < 0.1 * final_error()
 
 
 def test_a_controller_keeps_its_own_limits():
