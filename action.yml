@@ -14,6 +14,9 @@ inputs:
   timeout:
     description: Seconds for each check that sets none of its own.
     default: "600"
+  replay:
+    description: If true, a check passes only if the second checker agrees too.
+    default: "false"
   python-version:
     description: The Python that runs certify. The job's own Python is left as it is.
     default: "3.12"
@@ -51,5 +54,6 @@ runs:
         MANIFEST: ${{ inputs.manifest }}
         JUNIT: ${{ inputs.junit }}
         TIMEOUT: ${{ inputs.timeout }}
+        REPLAY: ${{ inputs.replay == 'true' && '--replay' || '' }}
       run: |
-        "$CERTIFY" gate --timeout "$TIMEOUT" ${JUNIT:+"--junit=$JUNIT"} -- "$MANIFEST"
+        "$CERTIFY" gate --timeout "$TIMEOUT" ${REPLAY:+--replay} ${JUNIT:+"--junit=$JUNIT"} -- "$MANIFEST"

@@ -47,6 +47,7 @@ class Certificate:
     plant_files: tuple[tuple[Path, str], ...] = ()  # those of [models]
     funnel: Funnel | None = None  # of its proof of convergence
     require_asymptotic: bool = False
+    law: str | None = None  # from --law; it is already part of `system`
 
     @property
     def files(self) -> dict[Path, str]:

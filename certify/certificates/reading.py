@@ -86,6 +86,7 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
         plant_files=_files(document, "plant_files", folder),
         funnel=_funnel(_field(document, "funnel", dict | None), len(system.states)),
         require_asymptotic=_field(document, "require_asymptotic", bool),
+        law=_field(document, "law", str | None),
     )
 
 

@@ -55,5 +55,15 @@ def _details(certificate: Certificate, outcome: Replay) -> Iterator[str]:
     if isinstance(certificate.value, str):
         yield f"  {'value':12}{certificate.value}"
     yield f"  {'system':12}{certificate.system.name}, as written in the certificate"
+    deploy, funnel = certificate.system.deploy, certificate.funnel
+    flags: dict[str, object] = {"boundary": "inward" if certificate.inward else None, "law": certificate.law}
+    flags |= {"period": deploy.period, "delay": deploy.delay or None, "precision": deploy.precision}
+    converges = (
+        {"rate": funnel.rate, "centre": funnel.ellipsoids[-1].centre.tolist(), "radius": funnel.radius}
+        if funnel
+        else {}
+    )
     levels = asdict(certificate.levels) if certificate.levels else {}
-    yield f"  {'levels':12}" + ", ".join(f"{name} = {value}" for name, value in levels.items() if value is not None)
+    for title, table in (("flags", flags), ("levels", levels), ("convergence", converges)):
+        if listed := [f"{name} = {value}" for name, value in table.items() if value is not None]:
+            yield f"  {title:12}{', '.join(listed)}"
