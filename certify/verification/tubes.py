@@ -161,7 +161,7 @@ class _Survey:
                 changes = (0.85 * self._slack * self._changes + 1.1 * unsure) / self._weights(
                     tube.power, nearest.clip(0)
                 )
-                spread = changes.max(axis=0) + 1e-4 * self._reach
+                spread = np.maximum(spread, changes.max(axis=0) + 1e-4 * self._reach)
                 if (fitted := early.drift(replace(tube, spread=spread), least, self._slack, late=True)) is None:
                     return None
                 lag = fitted
