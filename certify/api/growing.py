@@ -10,9 +10,10 @@ import numpy as np
 
 from certify import __version__
 from certify.api.result import Result
-from certify.reporting.growth import Comparison, Milestone, failure, growth_summary, manifest_entry, remarks
+from certify.reporting.growth import Comparison, Milestone, failure, growth_summary, manifest_entry
 from certify.simulation.resting import controller_fault, locate_rest, plant_fault
 from certify.specification.controller import control_law, is_derived
+from certify.specification.levels import Levels
 from certify.specification.problem import Problem
 from certify.support.arguments import public, require_whole
 from certify.support.outputs import require_file, require_picture, require_writable
@@ -29,7 +30,7 @@ from certify.systems.sanity import equilibrium_warnings
 from certify.systems.system import System
 from certify.verification.ball import ball
 from certify.verification.options import Options, PathLike, command_line
-from certify.verification.outcome import Notes, Verification
+from certify.verification.outcome import Verification
 from certify.verification.prover import complete, make_chain
 from certify.verification.rulings import Watcher
 from certify.verification.subject import problem_for, system_for
@@ -68,11 +69,16 @@ class Grown:
     command: str | None = None
     manifest: str | None = None
     history: tuple[Milestone, ...] = ()
+    _shown: tuple[Verification, Comparison] | None = None
+
+    @property
+    def levels(self) -> Levels | None:
+        return None if self.check is None else self.check.levels
 
     def to_json(self) -> dict[str, Any]:
         """What `--json` writes, as plain dicts, lists, numbers and strings."""
         check = None if self.check is None else self.check.to_json()
-        report = {key: value for key, value in vars(self).items() if key != "_text"}
+        report = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         report |= {"levels": check and check["levels"], "check": check, "history": [vars(one) for one in self.history]}
         return dict(json_ready(report | {"version": JSON_VERSION, "certify": __version__}))
 
@@ -84,6 +90,12 @@ class Grown:
 
     def __str__(self) -> str:
         return self._text
+
+    def _repr_html_(self) -> str | None:
+        from certify.reporting.growth_plot import growth_page
+        from certify.reporting.page import notebook_view
+
+        return None if self._shown is None else notebook_view(growth_page(*self._shown, self.history))
 
 
 @public
@@ -113,8 +125,30 @@ def grow(
 ) -> Grown:
     """Trains a V for the largest region that verifies on `system`, and writes it to `out`.
 
-    Each keyword means what the flag of that name does in `certify grow`. `value` is a V to start from, and `progress`
-    is called whenever a larger region is proved. Bad input raises `InputError`.
+    Bad input raises `InputError`, and so does a plant that cannot be stabilised.
+
+    Args:
+        system: a built-in's name, the path of a system file, or a `System`.
+        out: where the best V that verifies is kept.
+        value: a V to start from, in any form that `check` takes.
+        controller: a controller to keep, or with `controller_out` one to train further.
+        controller_out: train a controller too, and write it here.
+        law: a controller to keep, as formulas separated by semicolons, or "lqr".
+        lyapunov: a V to start from, as a formula.
+        eps: the ball, as in `check`.
+        mu: make V fall at this rate at least.
+        period: the longest time between samples.
+        delay: the longest time until a command acts.
+        precision: "float32" proves the controller as it is exported.
+        output: which output of `value` is V, where it has several.
+        controller_output: which output of `controller` is u, where it has several.
+        plot: draw the region, beside the quadratic's, in this file.
+        report: write the result as one web page.
+        timeout: the seconds for everything.
+        steps: train each network for this many steps, if the time allows.
+        jobs: the cores to use (default: all).
+        seed: which weights and points are drawn.
+        progress: called whenever a larger region is proved, with its `seconds`, `coverage` and `origin`.
     """
     models = {"value": value, "controller": controller, "law": law, "lyapunov": lyapunov, "output": output}
     loop = {"eps": eps, "mu": mu, "period": period, "delay": delay, "precision": precision}
@@ -145,7 +179,7 @@ class Grow:
         for path in files.paths:
             require_file(path)
         require_picture(options.plot)
-        read = [*self.problem.files, None if isinstance(options.system, System) else options.system]
+        read = [*self.problem.files, options.system_file]
         require_writable([*files.paths, json, options.plot, options.report], read)
         make_chain(self.problem, options)
 
@@ -197,7 +231,7 @@ class Grow:
         policy = Models.of(self.problem).controller
         with one_blas_thread(), np.errstate(all="ignore"):
             growth.try_as_given(self._task, Models(self._task.quadratic, policy), _part(working))
-            quadratic, origin = growth.share or None, "the given V"
+            quadratic, origin = growth.best.result if growth.best else None, "the given V"
             if options.has_value:
                 given = replace(self._task, rests_at_centre=False)
                 growth.try_as_given(given, Models(self.problem.value.graph, policy), _part(working))
@@ -229,19 +263,18 @@ class Grow:
         return learners
 
     def _finish(
-        self, result: Verification, quadratic: float | None, history: tuple[Milestone, ...], budget: Budget
+        self, result: Verification, quadratic: Verification | None, history: tuple[Milestone, ...], budget: Budget
     ) -> Grown:
-        options, files, system = self._options, self._files, self.problem.system
-        comparison = self._compare(result, quadratic, budget)
+        options, files = self._options, self._files
+        comparison = self._compare(result, quadratic.coverage if quadratic else None, budget)
         result = complete(result, budget)
-        if options.plot is not None:
-            from certify.reporting.growth_plot import write_growth_plot  # matplotlib is slow to import
+        if options.plot is not None or options.report is not None:
+            from certify.reporting.growth_plot import growth_page, write_growth_plot  # matplotlib is slow to import
 
-            write_growth_plot(result, comparison, history, Path(options.plot))
-        if options.report is not None:
-            from certify.reporting.page import page
-
-            write_whole(options.report, page(replace(result, notes=Notes(tuple(remarks(system, comparison))))))
+            if options.plot is not None:
+                write_growth_plot(result, quadratic, Path(options.plot))
+            if options.report is not None:
+                write_whole(options.report, growth_page(result, comparison, history))
         seconds, claim = time.monotonic() - self._began, result.claim()
         return Grown(
             verdict=result.verdict,
@@ -254,6 +287,7 @@ class Grow:
             manifest=manifest_entry(claim),
             history=history,
             seconds=seconds,
+            _shown=(result, comparison),
             _text=growth_summary(result, comparison, files.paths, seconds),
         )
 

@@ -82,8 +82,33 @@ def retrain(
 ) -> Retrained:
     """Trains `value` on its counterexamples until it verifies, and writes it to `out`.
 
-    It takes the models and the system that `check` takes. Each keyword means what the flag of that name does in
-    `certify retrain`, and `progress` is called after each round. Bad input raises `InputError`.
+    Bad input raises `InputError`.
+
+    Args:
+        value: V, in any form that `check` takes. It is never changed.
+        system: a built-in's name, the path of a system file, or a `System`.
+        out: where V is written, once it verifies.
+        controller: a separate controller (default: the one derived from V).
+        controller_out: retrain the controller too, and write it here.
+        freeze_controller: change V alone.
+        c1: the inner level, which the model is trained to meet.
+        c2: the outer level likewise, or "max".
+        eps: the ball, as in `check`.
+        mu: make V fall at this rate at least.
+        min_volume: the share of the domain that a repair must certify.
+        solver: back ends for the proofs, as in `check`.
+        timeout: the seconds for the whole repair.
+        jobs: the cores to use (default: all).
+        seed: which training points are drawn.
+        resume: go on from an interrupted run with the same `out`.
+        output: which output of `value` is V, where it has several.
+        controller_output: which output of `controller` is u, where it has several.
+        law: a controller that stays as it is, as formulas separated by semicolons, or "lqr".
+        boundary: "inward" lets the region touch the domain's boundary.
+        period: the longest time between samples.
+        delay: the longest time until a command acts.
+        precision: "float32" proves the controller as it is exported.
+        progress: called after each round.
     """
     files = Files(Path(out), None if controller_out is None else Path(controller_out))
     models = {"value": value, "controller": controller, "output": output, "controller_output": controller_output}

@@ -39,30 +39,25 @@ def milestone_line(one: Milestone) -> str:
 
 
 def growth_summary(result: Verification, comparison: Comparison, paths: Sequence[Path], seconds: float) -> str:
-    shares = {"certified": result.coverage, "quadratic": comparison.quadratic, "simulated basin": comparison.basin}
-    table = [
-        f"  {name:16}{_bar(share or 0.0)}  {'none' if share is None else percent(share)}"
-        for name, share in shares.items()
-        if share is not None or name == "quadratic"
-    ]
+    table = [f"  {name:16}{_bar(share)}  {text}" for name, share, text in share_rows(result, comparison)]
     claim, system = result.claim(), result.problem.system
     return "\n\n".join(
         [
             summarise(result),
             "\n".join([f"GROWN in {seconds:.1f} s. Wrote {' and '.join(map(str, paths))}. Of the domain:", *table]),
-            *map(wrapped, _control(system, comparison)),
+            *map(wrapped, control_notes(system, comparison)),
             f"To prove it again:\n\n{command_line('check', claim)}",
             f"Or in certify.toml, for `certify gate`:\n\n{manifest_entry(claim)}",
         ]
     )
 
 
-def remarks(system: System, comparison: Comparison) -> Iterator[str]:
-    """The comparison as paragraphs, for the web page."""
-    quadratic = "nothing" if comparison.quadratic is None else f"{percent(comparison.quadratic)} of the domain"
-    basin = "" if comparison.basin is None else f" The simulated basin covers {percent(comparison.basin)}."
-    yield f"The quadratic of the linearisation certifies {quadratic}.{basin}"
-    yield from _control(system, comparison)
+def share_rows(result: Verification, comparison: Comparison) -> Iterator[tuple[str, float, str]]:
+    """Each region's name, its share of the domain, and that in words."""
+    shares = {"certified": result.coverage, "quadratic": comparison.quadratic, "simulated basin": comparison.basin}
+    for name, share in shares.items():
+        missing = "none proved" if name == "quadratic" else "not estimated"
+        yield name, share or 0.0, missing if share is None else percent(share)
 
 
 def manifest_entry(claim: Mapping[str, Any]) -> str:
@@ -83,7 +78,7 @@ def failure(last: Verification | None, interrupted: bool, out_of_time: bool) -> 
     return wrapped(" ".join(sentences))
 
 
-def _control(system: System, comparison: Comparison) -> Iterator[str]:
+def control_notes(system: System, comparison: Comparison) -> Iterator[str]:
     if comparison.cost is not None and comparison.lqr_cost is not None:
         charged = "" if system.cost else " With no [cost], they are charged the squares of the state and the input."
         yield (

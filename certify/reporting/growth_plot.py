@@ -1,39 +1,52 @@
-"""The picture of `certify grow`: the region, and below it how the region grew."""
+"""The pictures of `certify grow`: the region beside the quadratic's, and how the region grew."""
 
-import io
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.image import imread
+from matplotlib.lines import Line2D
 
-from certify.reporting.growth import Comparison, Milestone
-from certify.reporting.picture import picture
+from certify.reporting.growth import Comparison, Milestone, control_notes, share_rows
+from certify.reporting.page import Section, page
+from certify.reporting.picture import INK, OUTER, draw, rendered
+from certify.reporting.slices import slices
 from certify.verification.outcome import Verification
+from solvers.evaluate import evaluate
 from solvers.files import write_whole
 
-_WIDTH, _CURVE_HEIGHT = 10.0, 2.4  # inches
+_QUADRATIC = "#c2571a"
 
 
-def write_growth_plot(result: Verification, comparison: Comparison, history: Sequence[Milestone], path: Path) -> None:
-    region = imread(io.BytesIO(picture(result, "png")))
-    height = _WIDTH * region.shape[0] / region.shape[1]
-    figure = Figure(figsize=(_WIDTH, height + _CURVE_HEIGHT), dpi=region.shape[1] / _WIDTH)
-    split = _CURVE_HEIGHT / (height + _CURVE_HEIGHT)
-    top, curve = figure.add_axes((0, split, 1, 1 - split)), figure.add_axes((0.08, 0.22 * split, 0.76, 0.7 * split))
-    top.imshow(region, aspect="auto", interpolation="none")
-    top.set_axis_off()
-    seconds, shares = [one.seconds for one in history], [100 * one.coverage for one in history]
-    curve.step(seconds, shares, "o-", where="post", color="#1f6fb5", label="certified")
-    for name, share, style in (("simulated basin", comparison.basin, "--"), ("quadratic", comparison.quadratic, ":")):
-        if share is not None:
-            curve.axhline(100 * share, color="#57636f", linestyle=style, label=name)
-    curve.set(xlabel="seconds", ylabel="% of the domain", xlim=(0, None), ylim=(0, None))
-    curve.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    data = io.BytesIO()
+def write_growth_plot(result: Verification, quadratic: Verification | None, path: Path) -> None:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore", UserWarning)
-        figure.savefig(data, format=path.suffix[1:].lower())
-    write_whole(path, data.getvalue())
+        warnings.simplefilter("ignore", UserWarning)  # a level that a slice misses
+        figure = draw(result)
+        if quadratic is not None and result.problem.loop.x.size > 1:
+            for axes, plane in zip(figure.axes, slices(result), strict=False):
+                states = np.tile(plane.through, (*plane.value.shape, 1))
+                states[:, :, list(plane.axes)] = np.stack(np.meshgrid(*plane.ticks), axis=2)
+                values = evaluate(quadratic.problem.value.graph, states.reshape(-1, len(plane.through)))
+                level = [quadratic.levels.c2]
+                axes.contour(*plane.ticks, values.reshape(plane.value.shape), level, colors=_QUADRATIC, zorder=4)
+            line = Line2D([], [], color=_QUADRATIC)
+            figure.axes[0].legend([line], ["the quadratic's region"], loc="upper right", framealpha=0.9)
+        write_whole(path, rendered(figure, path.suffix[1:].lower()))
+
+
+def growth_page(result: Verification, comparison: Comparison, history: Sequence[Milestone]) -> bytes:
+    figure = Figure(figsize=(10, 2.8), layout="constrained")
+    axes = figure.add_subplot()
+    seconds, shares = [one.seconds for one in history], [100 * one.coverage for one in history]
+    axes.step(seconds, shares, "o-", where="post", color=OUTER, label="certified")
+    for name, share, colour in (
+        ("simulated basin", comparison.basin, INK),
+        ("quadratic", comparison.quadratic, _QUADRATIC),
+    ):
+        if share is not None:
+            axes.axhline(100 * share, color=colour, linestyle="--", label=name)
+    axes.set(xlabel="seconds", ylabel="% of the domain", xlim=(0, None), ylim=(0, None))
+    figure.legend(loc="outside right center", frameon=False)
+    table = [("Region", "Share of the domain"), *((name, text) for name, _, text in share_rows(result, comparison))]
+    return page(result, Section("Growth", list(control_notes(result.problem.system, comparison)), table, figure))

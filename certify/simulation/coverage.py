@@ -20,7 +20,7 @@ def covered_share(loop: ClosedLoop, level: float) -> float | None:
     """
     random, evaluate = np.random.default_rng(0), Evaluator([loop.value])
     low, high = loop.domain.low, loop.domain.high
-    points, weights = random.random((_SAMPLES, len(low))), np.ones(_SAMPLES)  # in the unit cube
+    points, weights = _evenly(_SAMPLES, len(low)), np.ones(_SAMPLES)  # in the unit cube
     share = None
     for _ in range(_ROUNDS):
         values = evaluate(low + points * (high - low))[0][:, 0]
@@ -28,7 +28,7 @@ def covered_share(loop: ClosedLoop, level: float) -> float | None:
         inside, found_before = values <= level, share is not None
         if inside.sum() >= _ELITE:
             share = min(1.0, float(weights[inside].sum()) / _SAMPLES)
-            if found_before or share > 0.25:
+            if found_before or share > (0.25 if len(low) > 3 else 0):
                 break
         elite = points[inside] if inside.sum() >= _ELITE else points[np.argsort(values)[:_ELITE]]
         try:
@@ -36,6 +36,14 @@ def covered_share(loop: ClosedLoop, level: float) -> float | None:
         except np.linalg.LinAlgError:
             break
     return share
+
+
+def _evenly(count: int, size: int) -> Array:
+    """Roberts's low-discrepancy sequence. In few states its error is several times below that of random points."""
+    root = 2.0
+    for _ in range(40):
+        root = (1 + root) ** (1 / (size + 1))
+    return np.asarray((0.5 + np.outer(np.arange(1, count + 1), root ** -np.arange(1.0, size + 1))) % 1)
 
 
 def _resample(elite: Array, random: np.random.Generator) -> tuple[Array, Array]:

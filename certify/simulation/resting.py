@@ -93,10 +93,11 @@ def plant_fault(system: System) -> str | None:
     reach = linear.b / np.maximum(np.linalg.norm(linear.b, axis=0), 1e-300) * size
     for pole in np.linalg.eigvals(linear.a):
         modes, gains, _ = np.linalg.svd(np.hstack([linear.a - pole * np.eye(len(linear.a)), reach]))
-        if pole.real > 1e-6 * size and gains[-1] < 1e-9 * size:
+        rate = np.log(max(abs(pole), 1e-300)) if system.discrete else pole.real
+        if rate > 1e-6 * size and gains[-1] < 1e-9 * size:
             return (
                 f"{system.name} cannot be stabilised: at the equilibrium a mode, mostly of "
-                f"{system.states[np.abs(modes[:, -1]).argmax()]}, grows at the rate {pole.real:.3g}, and no input acts "
+                f"{system.states[np.abs(modes[:, -1]).argmax()]}, grows at the rate {rate:.3g}, and no input acts "
                 "on it. No training can help. Check [dynamics] and `inputs`."
             )
     return None

@@ -17,7 +17,6 @@ from certify.specification.controller import control_law
 from certify.training import Trained
 
 
-
 def train(width: int, seed: int) -> Trained:
     return certify.train("elm", "pendulum", width=width, spread=1.0, points=2 * width, seed=seed)
 
