@@ -15,8 +15,21 @@ from certify.specification.loop import ClosedLoop
 from certify.specification.motion import Variables
 from certify.specification.plant import steps_in
 from solvers.claim import Box, Claim, Inequality
-from solvers.differentiate import jacobian
-from solvers.graph import Array, Input, Node, affine, apply, constant, minimum, select, substitute, total, variable
+from solvers.differentiate import pullback
+from solvers.graph import (
+    Array,
+    Input,
+    Node,
+    affine,
+    apply,
+    concat,
+    constant,
+    minimum,
+    select,
+    substitute,
+    total,
+    variable,
+)
 
 _MISMATCH = Fraction(1, 1024)
 _REACH = 1 + 2.0**-9  # above 1 / (1 - _MISMATCH)
@@ -124,14 +137,14 @@ class Convergence(Condition):
         """
         (y, x, cube), n = ellipsoid.cube(), self.loop.x.size
         (flow,) = substitute([self.loop.flow], {self.loop.x: x})
-        unit = jacobian(affine(ellipsoid.metric, x), y)  # metric · axes, which is nearly the identity
+        unit = _jacobian(affine(ellipsoid.metric, x), y)  # metric · axes, which is nearly the identity
         if self.system.discrete:
-            step = unit + jacobian(affine(ellipsoid.metric, flow), y)
+            step = unit + _jacobian(affine(ellipsoid.metric, flow), y)
             margin = _transposed_times(unit, unit, n) * apply("exp", constant(-2 * rate))
             margin = margin - _transposed_times(step, step, n)
         else:
             pulled = affine(ellipsoid.axes.T, affine(ellipsoid.metric.T, affine(ellipsoid.metric, flow)))
-            half = jacobian(pulled, y) + _transposed_times(unit, unit, n) * rate
+            half = _jacobian(pulled, y) + _transposed_times(unit, unit, n) * rate
             margin = -(half + select(half, np.arange(n * n).reshape(n, n).T))
         # A step counts as flat in the Jacobian, which is true only where its argument is not zero.
         needs = (flow, *(1.0 / step.args[0] for step in steps_in(flow)))
@@ -152,6 +165,13 @@ def distance(loop: ClosedLoop, ellipsoid: Ellipsoid, rate: float) -> Node:
     pull = 1.0 - apply("exp", constant(-rate)) if loop.system.discrete else constant(rate)
     length = apply("sqrt", total(apply("square", constant(ellipsoid.axes)))) * _REACH  # at least ‖metric⁻¹‖₂
     return total(apply("abs", affine(ellipsoid.metric, loop.flow))) * length / pull
+
+
+def _jacobian(output: Node, y: Node) -> Node:
+    """Row after row. The rows share their steps, since by the chain rule a kink has one slope in all of them."""
+    weights = variable(output.size)
+    row = pullback(output, y, weights)
+    return concat(substitute([row], {weights: constant(unit)})[0] for unit in np.eye(output.size))
 
 
 def _transposed_times(left: Node, right: Node, n: int) -> Node:

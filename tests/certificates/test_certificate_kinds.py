@@ -166,7 +166,7 @@ def test_required_convergence_must_be_in_the_certificate(written, replayed):
     assert "asymptotic" not in replayed(written(text)).conditions
     required = written(text, require_asymptotic=True)
     assert replayed(required).verdict == "unknown"
-    ideal = json.loads(written(PLANT))
+    ideal = json.loads(written(PLANT, require_asymptotic=True))
 
     def borrow(document):
         document["funnel"], document["conditions"]["asymptotic"] = ideal["funnel"], ideal["conditions"]["asymptotic"]
@@ -175,7 +175,7 @@ def test_required_convergence_must_be_in_the_certificate(written, replayed):
 
 
 def test_convergence_is_not_confirmed_without_the_conditions(written, replayed):
-    outcome = replayed(written(PLANT), setting("conditions", "decrease", "status", "unknown"))
+    outcome = replayed(written(PLANT, require_asymptotic=True), setting("conditions", "decrease", "status", "unknown"))
     assert (outcome.verdict, outcome.conditions["asymptotic"].status) == ("unknown", "unknown")
 
 
@@ -191,7 +191,7 @@ def test_convergence_is_not_confirmed_without_the_conditions(written, replayed):
 )
 def test_a_damaged_funnel_is_bad_input(edit, written, replayed):
     with pytest.raises(certify.InputError, match="damaged"):
-        replayed(written(PLANT), edit)
+        replayed(written(PLANT, require_asymptotic=True), edit)
 
 
 def test_a_witness_against_a_sampled_loop(written, replayed):

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -32,6 +33,7 @@ def sizes():
         yield row, sum(len(path.read_text(encoding="utf-8").splitlines()) for path in paths)
 
 
+@cache
 def holds_code(path):
     return path.is_file() and not all(isinstance(one, ast.Expr) for one in ast.parse(path.read_bytes()).body)
 

@@ -78,6 +78,25 @@ def test_kinks_are_no_obstacle(riccati):
     assert certify.check(riccati, limited, c2="max", require_asymptotic=True)
 
 
+def test_a_jump_at_the_resting_point_is_named():
+    system = plant(x="-x - 0.1*sign(x)")
+    assert "may jump" in certify.check(bowl(system), system, require_asymptotic=True).asymptotic.reason
+
+
+def test_a_second_resting_point_is_named():
+    system = plant(**STABLE_BESIDE_ANOTHER)
+    assert "seems to rest at x = 0.0" in certify.check(bowl(system), system, require_asymptotic=True).asymptotic.reason
+
+
+def test_it_follows_v_down_where_no_ellipsoid_is_entered(tmp_path, run_certify):
+    system, proof = plant(x="-x + 10*y^3", y="-y - 10*x^3"), tmp_path / "proof.json"
+    value = "x^4 + y^4 + 0.0001*(x^2 + y^2)"
+    assert certify.check(None, system, lyapunov=value, eps=0.9, require_asymptotic=True, certificate=proof)
+    document = json.loads(proof.read_text())
+    assert document["funnel"]["level"] < document["levels"]["c1"]
+    assert run_certify("replay", proof)[0] == 0
+
+
 def test_it_goes_below_c1_where_the_flow_does_not_contract_on_the_inner_set():
     system = plant(x="-x*(1.1 + cos(20*x))")
     assert certify.check(function("x^2", system), system, eps=0.6, require_asymptotic=True)
@@ -102,6 +121,12 @@ def test_the_claims_are_sharp_in_the_rate_and_the_radius(system, rate):
     assert statuses(system, [0.0], [[5.0]], rate * 0.999, radius=0.0099) == ["verified", "verified", "refuted"]
     assert statuses(system, [0.0], [[5.0]], rate * 0.999, radius=0.031) == ["verified"] * 3
     assert statuses(system, [0.01], [[5.0]], rate / 2, level=0.9e-4)[0] == "refuted"
+
+
+def test_contraction_is_not_claimed_across_a_jump():
+    """The slope is -1 wherever there is one, but the jump makes a second resting point at 0.03."""
+    system = plant(x="-x + 0.015*(sign(x - 0.02) + 1)")
+    assert statuses(system, [0.0], [[9.0]], 0.5)[:2] == ["verified", "unknown"]
 
 
 def test_contraction_without_a_resting_point_is_not_enough():

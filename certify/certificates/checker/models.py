@@ -192,7 +192,7 @@ class Tape:
         terms = self._composition(series, a.terms * np.where(flat, 0.0, 1 / radius), degree)
         links, sizes = ((a, partial(np.multiply, slope)),), None
         if a.degree == 1:  # the terms of a line's power add up, without signs, to the power of its norm
-            sizes = np.abs(series) * np.where(flat, 0.0, norms[1] * UP) ** np.arange(degree + 1)[:, None, None]
+            sizes = np.abs(series) * np.where(flat, 0.0, norms[1] * UP) ** np.arange(degree + 1.0)[:, None, None]
         return self._made(terms, degree, error, np.abs(slope) * a.error, bottom, top, links, sizes)
 
     def _composition(self, series: Array, offset: Array, degree: int) -> Array:

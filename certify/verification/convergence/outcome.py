@@ -34,5 +34,5 @@ class NotProvedError(Exception):
     """One step of the proof did not go through. The message says why, in words for the user."""
 
 
-class FalseStatementError(NotProvedError):
-    """Convergence seems to be false, so no other way to prove it is worth a try."""
+class HopelessError(NotProvedError):
+    """The obstacle is at a resting point, so no other chain of sets is worth a try."""

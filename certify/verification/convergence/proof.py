@@ -8,7 +8,7 @@ import numpy as np
 
 from certify.specification.base import Setting
 from certify.specification.convergence import Convergence, Ellipsoid, Funnel, distance
-from certify.verification.convergence.outcome import Asymptotic, ConvergenceProof, FalseStatementError, NotProvedError
+from certify.verification.convergence.outcome import Asymptotic, ConvergenceProof, HopelessError, NotProvedError
 from certify.verification.convergence.proposal import Proposer
 from solvers.claim import Answer, Budget, Claim, Cover
 from solvers.taylor import Taylor
@@ -17,6 +17,7 @@ from solvers.witness import enclose
 
 _PROPOSALS = 40
 _SHRINKINGS = 4  # of an ellipsoid on which contraction was not proved
+_FEW_BOXES = 16
 _CONTRACTION_SECONDS = 0.6  # of processor time, at first. On a smaller ellipsoid the proof is usually much shorter.
 
 
@@ -68,7 +69,7 @@ class _Prover:
         """Ellipsoids are tried from {V ≤ c1} first, and then from as low a level as V falls to."""
         try:
             return self._from_level()
-        except FalseStatementError:
+        except HopelessError:
             raise
         except NotProvedError:
             self._require_time()
@@ -97,13 +98,29 @@ class _Prover:
             proposer.extend(ellipsoid)
             if rate is None:
                 continue
-            rate, ration = _rounded_down(rate), _rationed(self._budget, _CONTRACTION_SECONDS * 4**shrinkings)
-            if self._decide(condition.contracts(ellipsoid, rate), ration).status == "verified":
+            rate, hopeless = self._on_kinks(ellipsoid, rate) if proposer.central_kinks else (rate, False)
+            claim = condition.contracts(ellipsoid, rate := _rounded_down(rate))
+            for _ in range(_SHRINKINGS):  # again if the time went on compiling kernels, and not on boxes
+                answer = self._decide(claim, ration := _rationed(self._budget, _CONTRACTION_SECONDS * 4**shrinkings))
+                if answer.status != "unknown" or not ration.spent or answer.boxes > _FEW_BOXES:
+                    break
+            if answer.status == "verified":
                 return self._finished(ellipsoid, rate)
+            if hopeless:
+                raise HopelessError("the loop was not shown to contract on all sides of the kinks at its resting point")
             if (shrinkings := shrinkings + 1) > _SHRINKINGS:
                 raise NotProvedError("the loop was not shown to contract near its resting point")
             proposer.ask_for_less(ellipsoid, slower=not ration.spent)
         raise NotProvedError("no chain of ellipsoids was found that leads to the resting point")
+
+    def _on_kinks(self, ellipsoid: Ellipsoid, rate: float) -> tuple[float, bool]:
+        """No halving tightens the bounds where kinks meet, so they limit the rate. True if they seem to allow none."""
+        tiny = np.full(len(ellipsoid.centre), 1e-4)
+        for share in (1.0, 0.7, 0.4, 0.1):
+            claim = self._condition.contracts(ellipsoid, rate * share)
+            if enclose([claim.alternatives[0].term], claim.input, -tiny, tiny)[0][0].min() > 0:
+                return rate * share * 0.9, False
+        return rate * 0.05, True
 
     def _finished(self, last: Ellipsoid, rate: float) -> ConvergenceProof:
         loop, proposer = self._condition.loop, self._proposer

@@ -6,7 +6,7 @@ from certify.simulation.resting import newton, resting_point
 from certify.specification.convergence import Ellipsoid
 from certify.specification.loop import ClosedLoop
 from certify.verification.convergence import metrics
-from certify.verification.convergence.outcome import FalseStatementError, NotProvedError
+from certify.verification.convergence.outcome import HopelessError, NotProvedError
 from solvers.claim import Box, Budget
 from solvers.differentiate import jacobian
 from solvers.evaluate import Evaluator
@@ -14,6 +14,7 @@ from solvers.graph import Apply, Array, walk
 
 _RAYS = 32  # for each state, up to six
 _SHARES = np.array([1.0, 0.85, 0.65, 0.4, 0.2, 0.06, 0.015, 0.002])  # of the way along a ray, at which it is sampled
+_BESIDE = 1e-7  # of the box: how far from the resting point its sides are sampled
 _ROOM = 1.08  # between the samples that an ellipsoid must hold and its surface
 _SLOWEST = 0.02  # of the linearisation's rate: a sample that decays more slowly counts as not decaying
 _STEADY = 0.6  # of the rate at the centre: what the last ellipsoid must keep throughout
@@ -34,18 +35,24 @@ class Proposer:
         applied = [node for node in walk([loop.flow]) if isinstance(node, Apply)]
         kinks = [node for node in applied if node.function.name in ("relu", "abs", "step")]
         self._switches = Evaluator([loop.x, *(node.args[0] for node in kinks)])
-        self._weights = [_FEW_KINKS + 1 if node.function.name == "step" else 1 for node in kinks]
+        self._jumps = np.array([node.function.name == "step" for node in kinks], dtype=bool)
         self._describe = loop.system.describe
         self._random = np.random.default_rng(0)
         self._centre = self._locate(loop, level)
-        self._linear = self._jacobians(np.zeros((1, self._n)))[0]
-        if not np.isfinite(self._linear).all():
-            raise NotProvedError("the closed loop has no derivative at its resting point")
-        self._best_rate = metrics.best_rate(self._linear, self._discrete)
-        if not self._best_rate > 0:
-            raise NotProvedError("the closed loop has no stable linearisation at its resting point")
         directions = self._random.standard_normal((_RAYS * min(self._n, 6), self._n))
         self._directions = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        beside = self._directions[:_RAYS] * (box.high - box.low) * _BESIDE
+        beside = np.vstack([beside, -beside])
+        self.central_kinks, jumps = self._crossings(beside)  # those that pass through the resting point
+        if jumps:
+            raise NotProvedError("the flow may jump at the resting point")
+        self._central = self._jacobians(beside if self.central_kinks else beside[:1] * 0)  # on each side of those
+        if not np.isfinite(self._central).all():
+            raise NotProvedError("the closed loop has no derivative at its resting point")
+        self._linear = self._central.mean(axis=0)
+        self._best_rate = min(metrics.best_rate(one, self._discrete) for one in (self._linear, *self._central))
+        if not self._best_rate > 0:
+            raise NotProvedError("the closed loop has no stable linearisation at its resting point")
         self._strays = np.empty((0, self._n))  # offsets at which an earlier proposal failed, and their neighbours
         self._rim: Array | None = None  # offsets to the set's surface, once it has been surveyed
         self.restart(level)
@@ -110,7 +117,7 @@ class Proposer:
 
     def _last(self, norms: list[Array], offsets: Array, velocities: Array) -> tuple[Ellipsoid, float] | None:
         """The largest ellipsoid on which the loop contracts steadily, in the first norm that is nearly the fastest."""
-        central = [float(metrics.contraction_rates(norm, self._linear, self._discrete)) for norm in norms]
+        central = [float(metrics.contraction_rates(norm, self._central, self._discrete).min()) for norm in norms]
         for norm, rate in sorted(
             zip(norms, central, strict=True), key=lambda pair: -min(pair[1], _STEADY * self._best_rate)
         ):
@@ -126,17 +133,17 @@ class Proposer:
     def _steady_rate(self, metric: Array, central: float) -> float | None:
         radii = np.resize([1.0, 1.0, 0.7, 0.3], len(self._directions))[:, None]
         offsets = (self._directions * radii) @ np.linalg.inv(metric).T
-        if self._kinks(offsets) > _FEW_KINKS + self._kinks(offsets * 1e-4, jumps=False):
+        kinks, jumps = self._crossings(offsets)
+        if jumps or kinks > self.central_kinks + _FEW_KINKS:
             return None
-        rate = min(float(metrics.contraction_rates(metric, self._jacobians(offsets), self._discrete).min()), central)
-        settled = float(metrics.contraction_rates(metric, self._jacobians(offsets[:32] * 1e-4), self._discrete).min())
-        return rate if rate > _STEADY * min(settled, central) > 0 else None
+        rate = float(metrics.contraction_rates(metric, self._jacobians(offsets), self._discrete).min())
+        return min(rate, central) if rate > _STEADY * central else None
 
-    def _kinks(self, offsets: Array, jumps: bool = True) -> int:
-        """How many kinks pass between these points. A jump counts as too many."""
+    def _crossings(self, offsets: Array) -> tuple[int, int]:
+        """How many kinks, and how many jumps, pass between these points."""
         switches = self._switches(self._centre + offsets)[1:]
-        counts = [int(((one.min(axis=0) < 0) & (one.max(axis=0) > 0)).sum()) for one in switches]
-        return sum(count * weight for count, weight in zip(counts, self._weights, strict=True) if jumps or weight == 1)
+        counts = np.array([((one.min(axis=0) < 0) & (one.max(axis=0) > 0)).sum() for one in switches], dtype=int)
+        return int(counts[~self._jumps].sum()), int(counts[self._jumps].sum())
 
     def _stall(self, norm: Array, offsets: Array, velocities: Array) -> float:
         """The largest norm of a sample at which that norm does not decay."""
@@ -162,7 +169,7 @@ class Proposer:
             point = newton(self._flow, self._centre + offset, (self._box.high - self._box.low) / 2)
             other = np.zeros((1, self._n)) if point is None else point[None] - self._centre
             if point is not None and np.linalg.norm(other @ self._shape.T) > 1e-3 and self._inside(other)[0]:
-                raise FalseStatementError(f"the loop seems to rest at {self._describe(point, 3)} as well")
+                raise HopelessError(f"the loop seems to rest at {self._describe(point, 3)} as well")
 
     def _samples(self) -> Array:
         """Offsets from the resting point, starting with those on the set's surface."""
