@@ -32,7 +32,7 @@ _BOUNDS, _PLANTED = "solvers/test_quadratic_bounds.py", "solvers/test_planted_fa
 # For each group: its nearest tests, and its files with their trusted functions.
 GROUPS: dict[str, tuple[list[str], dict[str, list[str]]]] = {
     "claims": (
-        [_BOUNDS, "solvers/test_engine.py"],
+        ["solvers/test_claims.py", "solvers/test_engine.py"],
         {
             "solvers/claim.py": ["faces", "contains", "sign", "strict", "nodes"],
             "solvers/witness.py": ["confirm", "breaks"],
