@@ -27,7 +27,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 _MOST_SECONDS = 45  # of processor time; a mutant that loops for longer counts as noticed
 _ENCLOSURES = "solvers/test_enclosures.py"
-_BOUNDS, _PLANTED = "solvers/test_quadratic_bounds.py", "solvers/test_planted_faults.py"
+_BOUNDS = "solvers/test_quadratic_bounds.py"
 
 # For each group: its nearest tests, and its files with their trusted functions.
 GROUPS: dict[str, tuple[list[str], dict[str, list[str]]]] = {
@@ -40,7 +40,7 @@ GROUPS: dict[str, tuple[list[str], dict[str, list[str]]]] = {
         },
     ),
     "conditions": (
-        ["specification/test_conditions.py", _PLANTED],
+        [f"specification/test_{name}.py" for name in ("claim_formulas", "conditions", "tubes")],
         {
             f"certify/specification/{name}.py": ["make_claims", "_claim", "_falls", "_room", "_drift", "_spread"]
             for name in ("ball", "boundary", "decrease", "enclosure", "safe")

@@ -33,7 +33,9 @@ def main() -> None:
         print(grown)
         level = evaluate(adapters.load(value).graph, states)[:, 0] / grown.levels.c2
         parts = np.array_split(states, 16)
-        settles = np.concatenate([certify.simulate(None, system, controller=controller, starts=part).at_rest for part in parts])
+        settles = np.concatenate(
+            [certify.simulate(None, system, controller=controller, starts=part).at_rest for part in parts]
+        )
     quadratic = lqr(system).value
     ellipse = certify.check(quadratic, system, law="lqr", c2="max", eps="10%", boundary="inward")
 
