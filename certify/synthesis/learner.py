@@ -31,7 +31,7 @@ class Schedule:
     seconds: float = np.inf
     rate: float = 0.01  # of learning, at the start. It falls to zero.
     weight: Range = (20.0, 1000.0)
-    sharpness: Range = (5.0, 20.0)
+    sharpness: Range = (5.0, 50.0)
     margin: float = 0.01
     gap: float = 0.01
     decay: float = 0.0

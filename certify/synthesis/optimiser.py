@@ -35,7 +35,7 @@ class Soap:
         for layer in self._layers:
             layer.left.dot(layer.work).dot(layer.right.T, out=layer.work)
             if self._count % _TURN_EVERY == 0:
-                layer.renew(self._recent, self._mean)
+                layer.renew(self._recent, self._mean, self._square)
         return work
 
 
@@ -47,8 +47,8 @@ class _Layer:
         self.left, self.right = (np.eye(side) for side in shape)
         self._spreads = [np.zeros((side, side)) for side in shape]
 
-    def renew(self, recent: Array, mean: Array) -> None:
-        """Takes new bases from the recent gradients, and turns the momentum into them. Their order changes little."""
+    def renew(self, recent: Array, mean: Array, square: Array) -> None:
+        """Takes new bases from the recent gradients, and carries Adam's averages over to them."""
         gradients, changes = recent[:, self._span].reshape(-1, *self._shape), []
         for basis, spread, other in zip((self.left, self.right), self._spreads, (2, 1), strict=True):
             old = basis.copy()
@@ -58,3 +58,5 @@ class _Layer:
             changes.append(basis.T @ old)
         left, right = changes
         mean[self._span] = (left @ mean[self._span].reshape(self._shape) @ right.T).ravel()
+        square[self._span] = (left**2 @ square[self._span].reshape(self._shape) @ right.T**2).ravel()
+        np.maximum(square[self._span], mean[self._span] ** 2, out=square[self._span])  # so that no step is long

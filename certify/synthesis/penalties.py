@@ -18,6 +18,10 @@ from solvers.evaluate import Evaluator
 from solvers.graph import Apply, Array, Graph, Node, apply, concat, constant, maximum, minimum, total, walk
 
 T = TypeVar("T", float, Node)
+_DEEP = 0.5
+_EXTRA = 0.1
+_SHIFT = 1.0
+_STAIR = 3.0
 CONDITIONS = ("decrease", "boundary", "inner", "safe")
 
 
@@ -55,7 +59,9 @@ class Penalties:
         rate, after = change.of(self._height, self.height)
         if task.options.mu:
             rate = rate + apply("exp", -self.height) * self._per_span * (task.options.mu / task.speed)
-        rate = rate + dials.margin
+        # A wide margin costs little volume deep inside the region, and there a fault would cost all of it.
+        depth = apply("tanh", _positive(-self.height))
+        rate = rate + dials.margin + depth * apply("step", dials.gap - 1e-12) * _EXTRA
         self._everywhere, self._rates = rate, {"decrease": minimum(rate, after - inner + dials.gap)}
         if self._touches or task.hold or system.discrete:
             self._rates["boundary"] = change.leaving() + dials.margin
@@ -80,7 +86,9 @@ class Penalties:
         dials, height, state = self._dials, self.height, self._change.state
         rates = self._rates | ({"decrease": self._everywhere} if self._task.settles_exactly else {})
         broken = apply("log", total(_positive(concat(rates.values()))) * 10.0 + 1.0)
-        conditions = broken * _positive(dials.gap - height) * 3.0
+        # A deep fault weighs more, but by steps: with a slope, it would be met by shrinking the region without end.
+        deeper = total(apply("step", np.array([-0.5, -1.5, -3.0, -4.5]) - height)) * _STAIR
+        conditions = broken * (apply("tanh", _positive(dials.gap - height) * (3.0 / _DEEP)) * _DEEP + deeper)
         if not self._touches:
             conditions = conditions + self._face * _positive(self._face_level - height)
         if not self._task.settles_exactly:
@@ -91,7 +99,7 @@ class Penalties:
             conditions = conditions - self._inner * 2e-4  # a higher c1 excuses more
         losses = {
             "conditions": conditions * in_conditions * dials.weight,
-            "volume": apply("tanh", height * dials.sharpness * 0.5) * in_volume * 0.5,
+            "volume": apply("tanh", height * dials.sharpness * 0.5 + _SHIFT) * in_volume * 0.5,
         }
         if self.reaches(self._task):
             losses["reach"] = _positive(height + dials.gap) * pulled

@@ -10,7 +10,7 @@ from solvers.graph import Array
 
 Function = Callable[[Array], Array]
 _PARTICLES = 8192
-_BEYOND = 0.6  # the height up to which the particles spread, so that they see where the region could grow
+_BEYOND = 1.6  # over the number of states, is the height up to which the particles spread beyond the region
 
 
 class Sampler:
@@ -40,16 +40,16 @@ class Sampler:
 
     def move(self, height: Function) -> None:
         """A Metropolis step. It proposes the difference of two other particles, which suits a thin region too."""
-        random, particles = self._random, self._particles
+        random, particles, limit = self._random, self._particles, min(_BEYOND / self._size, 0.6)
         first, second = (np.roll(particles, shift, axis=1) for shift in random.integers(1, _PARTICLES, 2))
         proposed = particles + (first - second) * (self._stride * 2 * random.random(_PARTICLES))
         proposed[:, :512] = self._uniform(512)
         proposed += 1e-6 * self._uniform(1)
         here, there = height(particles)[0], height(proposed)[0]
-        accepted = (there < _BEYOND) & (np.abs(proposed).max(axis=0) <= 1)
+        accepted = (there < limit) & (np.abs(proposed).max(axis=0) <= 1)
         self._stride = min(self._stride * np.exp(accepted[512:].mean() - 0.5), 1.0)
         particles, here = np.where(accepted, proposed, particles), np.where(accepted, there, here)
-        stranded = ~(here < _BEYOND)
+        stranded = ~(here < limit)
         if stranded.mean() > 0.9:
             particles = self._centre + (particles - self._centre) * np.where(stranded, 0.7, 1.0)
         elif stranded.any():
