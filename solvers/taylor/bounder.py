@@ -135,9 +135,12 @@ class TaylorBounder:
     def _scores(self, main: Array, partner: Array, bound: Array, widths: Array) -> Array:
         """Each axis's part in the error terms, and in the curvature when those do not explain the deficit."""
         rows = self._rows
-        both = main if self._partner is None else main + partner * partner[Rows.MULTIPLIER]
+        # Where the first goal is false, only its partner can close the box, so that one's errors must count as much.
+        least = np.where(main[Rows.BOUND] + 2 * main[Rows.SLACK] < 0, main[Rows.SPREAD] / partner[Rows.SPREAD], 0.0)
+        weight = np.fmax(partner[Rows.MULTIPLIER], least)
+        both = main if self._partner is None else main + partner * weight
         blame, bend = both[rows.blame : rows.bend], both[rows.bend : rows.point]
-        other = np.abs(partner[rows.terms + 1 :]) * (1 if self._partner is None else partner[Rows.MULTIPLIER])
+        other = np.abs(partner[rows.terms + 1 :]) * (1 if self._partner is None else weight)
         shape = bend + 0.1 * (np.abs(main[rows.terms + 1 :]) + other)
         gap = np.maximum(-bound - both[Rows.SLACK], 0) + both[Rows.SLACK] * 0.02
         scores = (blame + shape * (gap / (shape.sum(axis=0) + TINY))).T

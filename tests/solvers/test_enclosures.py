@@ -122,6 +122,12 @@ def test_a_parabola_is_near_the_best_at_a_central_kink(name, most):
     assert runner(-np.ones((1, 2)), np.ones((1, 2)))[rows].max() < most
 
 
+def test_a_long_sum_allows_for_its_rounding():
+    random, x = np.random.default_rng(10), variable(2)
+    points = random.uniform(1, 2, (8, 2))
+    assert_encloses(affine(np.full((1, 1000), 0.1), x[np.arange(1000) % 2]), x, points, points, 0)
+
+
 def test_a_product_of_exact_numbers_allows_for_its_rounding():
     x, (low, high) = variable(2), boxes(np.random.default_rng(9), 40, 2)
     assert_encloses(x[0] * x[1], x, low, high, 2)

@@ -162,6 +162,36 @@ def test_a_turned_root_holds_the_region_exactly():
     assert Frame.around(region, np.zeros(2), np.ones((2, 2))) is None
 
 
+def test_the_hull_of_a_turned_box_holds_its_corners_exactly():
+    random = np.random.default_rng(1)
+    frame = Frame(np.array([300.1, -0.7]), random.normal(size=(2, 2)), cube(2))
+    low, high = boxes(random, 60, 2)
+    for bottom, top, sides in zip(*frame.hull(low, high), np.stack([low, high], axis=2), strict=True):
+        for corner, row in itertools.product(itertools.product(*sides), range(2)):
+            turned = sum(Fraction(entry) * Fraction(y) for entry, y in zip(frame.matrix[row], corner, strict=True))
+            assert bottom[row] <= Fraction(frame.origin[row]) + turned <= top[row]
+
+
+def test_halves_share_their_cut_and_count_their_depth():
+    whole = Boxes(np.zeros((2, 2)), np.ones((2, 2)), np.arange(2), np.zeros(2, int))
+    parts = whole.halved(np.array([-1, 1]))
+    assert np.hstack([parts.low, parts.high]).tolist() == [[0, 0, 1, 1], [0, 0, 1, 0.5], [0, 0.5, 1, 1]]
+    assert (parts.region.tolist(), parts.depth.tolist()) == ([0, 1, 1], [0, 1, 1])
+
+
+@pytest.mark.parametrize("keep_cover", [False, True])
+def test_the_margin_is_the_least_over_the_whole_proof(keep_cover):
+    answer = decide(above(lambda x: ripples(x, 6) + total(x * x), 2 - 1e-4), keep_cover=keep_cover)
+    assert 0 < answer.margin <= 1e-4
+
+
+def test_a_goal_that_changes_sign_does_not_keep_the_splitting_from_its_excuse():
+    x = variable(3)
+    alternatives = Inequality(x[0], "<", 0.1), Inequality(ripples(x[1:], 1) + x[0], ">", 2.09)
+    answer = decide(Claim("plane", x, (cube(3),), alternatives), keep_cover=True)
+    assert answer.status == "verified" and answer.boxes < 2000
+
+
 @pytest.mark.parametrize(("centre", "status"), [([0.9999, -0.9999], "refuted"), ([1.001, 0.2], "verified")])
 def test_turned_coordinates_see_the_corners_and_nothing_beyond(centre, status):
     claim = above(lambda x: 0.9 - spike(x, centre, 1e-6), 0.0)

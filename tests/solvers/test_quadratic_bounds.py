@@ -62,7 +62,9 @@ def test_a_goal_lies_below_its_exact_polynomial(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_completed_squares_lie_below_the_exact_minimum(seed):
-    terms = np.random.default_rng(seed).uniform(0.1, 0.4, (6, WIDTH)) + np.array([0, 0, 0, 1, 0, 1])[:, None]
+    terms = (
+        np.random.default_rng(seed).uniform(0.1, 0.4, (6, WIDTH)) + np.array([1e9 * (seed % 2), 0, 0, 1, 0, 1])[:, None]
+    )
     memory = with_goal(terms)
     run(memory, ((quadratic.minimise, 2, False), GOAL * ROW_BYTES, 2))
     for lane, bound in enumerate(memory[GOAL + Rows.BOUND]):
@@ -70,7 +72,7 @@ def test_completed_squares_lie_below_the_exact_minimum(seed):
         least = value(
             terms[:, lane], [(b * e - 2 * c * d) / (4 * a * c - b * b), (b * d - 2 * a * e) / (4 * a * c - b * b)]
         )
-        assert least - Fraction(1e-12) < bound <= least
+        assert least - Fraction(1e-12) * (1 + least) < bound <= least
 
 
 @pytest.mark.parametrize("seed", range(20))
