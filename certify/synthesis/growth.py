@@ -9,9 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certify.simulation.coverage import covered_share
 from certify.simulation.trajectories import sample_starts
-from certify.specification.loop import close_loop
 from certify.synthesis.learner import Learner, Schedule, Student
 from certify.synthesis.loop import Attempt, Loop, Stoppable, schedule_for
 from certify.synthesis.networks import Network, control_network, fixed_network, kept, value_network, widths_for
@@ -50,9 +48,12 @@ class Growth:
     """`improved` is told of each attempt that verifies on more of the domain than any before it."""
 
     def __init__(self, loop: Loop, effort: Effort, improved: Callable[[Attempt], None] = lambda _: None) -> None:
-        self._loop, self._effort, self._improved, self._lock = loop, effort, improved, threading.Lock()
+        self._effort, self._improved, self._lock = effort, improved, threading.Lock()
         self.best: Attempt | None = None
         self.last: Attempt | None = None
+        self._loop = replace(
+            loop, objection=lambda _, share: "it is no larger" if self.best and share <= self.share else None
+        )
 
     @property
     def share(self) -> float:
@@ -94,7 +95,7 @@ class Growth:
             schedule = schedule if self._effort.counterexamples else replace(schedule, counterexamples=0.0)
             began, before, best = time.monotonic(), learner.steps, self.share
             with np.errstate(all="ignore"):
-                self._loop.train(learner, schedule, budget)
+                learner.train(schedule, budget)
                 pace = (time.monotonic() - began) / max(learner.steps - before, 1)
                 attempt = self._test(learner, schedule, budget if last else budget.at_most(_PROOF_SHARE * whole))
             allowed -= min(steps, learner.steps - before)
@@ -110,13 +111,10 @@ class Growth:
                 steps *= _LONGER
 
     def _test(self, learner: Learner, schedule: Schedule, budget: Budget) -> Attempt | None:
-        """None if a proof would not be worth its time."""
-        if budget.spent:
+        """None if the region is no larger than the best, and so not worth a proof."""
+        attempt = None if budget.spent else self._loop.test(learner, schedule, budget, patient=False)
+        if attempt is None or attempt.rejected:
             return None
-        models, level = learner.finished_models(), learner.safe_level(schedule)
-        if (covered_share(close_loop(learner.task.system, models.value, models.controller), level) or 0) <= self.share:
-            return None
-        attempt = self._loop.test(learner, schedule, budget, patient=False)
         self._offer(attempt, learner)
         return attempt
 

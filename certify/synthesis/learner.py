@@ -64,6 +64,7 @@ class Learner:
         self.weights = np.concatenate([layer.start.ravel() for layer in self._layers])
         self._dials = Dials(1.0, 1.0, 0.0, 0.0, 1e-4, 0.0, 0.0)
         self._memory, self._lowest = np.zeros((self._size, 0)), np.zeros((self._size, 1))
+        self._climb = min(2 * len(task.scale) ** 2, 60)  # steps of a search
         self._names: list[str] = []
         self._typical = 0.0  # length of the gradient. One that is much longer is cut back.
         self.steps, self.losses = 0, dict[str, float]()
@@ -82,9 +83,8 @@ class Learner:
         controller = student.controller.finish(models.controller) if student.controller and models.controller else None
         return Models(student.value.finish(models.value), controller)
 
-    def safe_level(self, schedule: Schedule, failures: int = 0) -> float:
-        """A c2 at which the search finds no counterexample, with some room for the proof, and with few digits."""
-        height = self.safe_height(schedule.margin / 4) - schedule.gap * 0.1 * len(self.task.scale) / 2 * 2**failures
+    def level(self, height: float) -> float:
+        """The V that has this height, with few digits."""
         bottom, span, _ = self._levels(self.weights, self.models)
         low, high = evaluate(Graph(variable(1), concat([bottom, bottom + span * np.exp(height)])), [0.0])[0]
         return round(float(high), 4 - int(np.log10(high - low))) if 0 < high - low < np.inf else 1.0
@@ -161,7 +161,7 @@ class Learner:
         numbers[len(self.weights) - 1] -= height
         self._sampler.move(self._heights_at)
         fresh = self._sampler.complete(np.hstack([self._sampler.even(8192), self._sampler.awkward(8192)]))
-        points, values = self._search(numbers, fresh, 4 * _CLIMBERS, 8 * len(self.task.scale) + 8)
+        points, values = self._search(numbers, fresh, 4 * _CLIMBERS, 2 * self._climb + 16)
         values[-1] += height
         return points, values
 
@@ -196,7 +196,8 @@ class Learner:
         batches[size + 1, :, :fresh] = 1 / fresh
         batches[size + 3, :, :fresh] = 0.5 / fresh
         if schedule.counterexamples:
-            self._search(self._numbers(), np.hstack([even[:, :2048], awkward[:, :2048]]), _CLIMBERS, 6)
+            seen = 1024 * min(len(self.task.scale), 4)
+            self._search(self._numbers(), np.hstack([even[:, :seen], awkward[:, :seen]]), _CLIMBERS, self._climb)
         if schedule.counterexamples and self._memory.size:
             chosen = self._random.integers(self._memory.shape[1], size=(_BURST, _REMEMBERED))
             batches[:size, :, fresh:] = self._memory[:, chosen]

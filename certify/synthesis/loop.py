@@ -146,7 +146,7 @@ class Loop:
             learner, before, schedule = stage.learner, stage.learner.steps, stage.schedule
             schedule = replace(schedule, margin=schedule.margin * widening, gap=schedule.gap * widening)
             schedule = replace(schedule, seconds=budget.seconds_left / 3 + 1e-3)
-            self.train(learner, schedule, budget)
+            learner.train(schedule, budget)
             if budget.spent:
                 break
             attempt = self.test(learner, schedule, budget.at_most(budget.seconds_left / 2))
@@ -159,18 +159,11 @@ class Loop:
                 widening = min(2 * widening, 8.0)
         return best
 
-    def train(self, learner: Learner, schedule: Schedule, budget: Budget) -> None:
-        """Trains, and goes on gently for as long as the search finds counterexamples well inside the region."""
-        learner.train(schedule, budget)
-        for turn in range(1, _POLISHES + 1) if self.options.c2 == "max" and schedule.counterexamples else ():
-            if budget.spent or learner.safe_height(schedule.margin / 4) > -0.01:
-                break
-            learner.train(polishing(schedule, turn), budget)
-
     def test(self, learner: Learner, schedule: Schedule, budget: Budget, patient: bool = True) -> Attempt:
-        """Examines the learner's models. It learns what the proof finds and the search missed, and tries again."""
+        """Examines the learner's models. It learns the counterexamples that turn up, and tries again a few times."""
+        room = schedule.gap * len(learner.task.scale) / 20  # in height, for the proof
         for turn in range(1, _POLISHES + 2):
-            level = learner.safe_level(schedule, turn - 1) if self.options.c2 == "max" else None
+            level = learner.level(_polished(learner, schedule, budget) - room) if self.options.c2 == "max" else None
             attempt = self.examine(learner.finished_models(), budget, level, patient)
             learner.remember(np.vstack(list(attempt.points.values())))
             if not attempt.result.seems_false or budget.spent or turn > _POLISHES:
@@ -179,6 +172,7 @@ class Loop:
                 return replace(attempt, found=found)
             if schedule.steps:
                 learner.train(polishing(schedule, turn), budget)
+            room *= 2
         return attempt
 
     def record(self, attempt: Attempt, learner: Learner | None = None, steps: int = 0, neurons: int = 0) -> Round:
@@ -205,6 +199,17 @@ def polishing(schedule: Schedule, turn: int) -> Schedule:
     weight, sharpness = schedule.weight[1] * 2**turn, schedule.sharpness[1]
     gentle = replace(schedule, rate=schedule.rate / 12, weight=(weight, weight), sharpness=(sharpness, sharpness))
     return replace(gentle, steps=_POLISH_STEPS)
+
+
+def _polished(learner: Learner, schedule: Schedule, budget: Budget) -> float:
+    """Trains gently while the search finds counterexamples well inside the region. Returns the height that is safe."""
+    for turn in range(1, 2 * _POLISHES + 2):
+        height = learner.safe_height(schedule.margin / 4)
+        tolerated = 0.01 if turn <= _POLISHES else 0.1
+        if height > -tolerated or turn > 2 * _POLISHES or budget.spent or not schedule.steps * schedule.counterexamples:
+            break
+        learner.train(polishing(schedule, min(turn, 3)), budget)
+    return height
 
 
 class _Forecast:

@@ -18,10 +18,8 @@ from solvers.evaluate import Evaluator
 from solvers.graph import Apply, Array, Graph, Node, apply, concat, constant, maximum, minimum, total, walk
 
 T = TypeVar("T", float, Node)
-_DEEP = 0.5
-_EXTRA = 0.1
-_SHIFT = 1.0
-_STAIR = 3.0
+_DEEP_MARGIN = 0.1  # is added to the margin well inside the region
+_DEPTHS = np.array([-0.5, -1.5, -3.0, -4.5])  # below each of these heights a fault weighs more
 CONDITIONS = ("decrease", "boundary", "inner", "safe")
 
 
@@ -61,7 +59,7 @@ class Penalties:
             rate = rate + apply("exp", -self.height) * self._per_span * (task.options.mu / task.speed)
         # A wide margin costs little volume deep inside the region, and there a fault would cost all of it.
         depth = apply("tanh", _positive(-self.height))
-        rate = rate + dials.margin + depth * apply("step", dials.gap - 1e-12) * _EXTRA
+        rate = rate + dials.margin + depth * apply("step", dials.gap - 1e-12) * _DEEP_MARGIN
         self._everywhere, self._rates = rate, {"decrease": minimum(rate, after - inner + dials.gap)}
         if self._touches or task.hold or system.discrete:
             self._rates["boundary"] = change.leaving() + dials.margin
@@ -87,8 +85,8 @@ class Penalties:
         rates = self._rates | ({"decrease": self._everywhere} if self._task.settles_exactly else {})
         broken = apply("log", total(_positive(concat(rates.values()))) * 10.0 + 1.0)
         # A deep fault weighs more, but by steps: with a slope, it would be met by shrinking the region without end.
-        deeper = total(apply("step", np.array([-0.5, -1.5, -3.0, -4.5]) - height)) * _STAIR
-        conditions = broken * (apply("tanh", _positive(dials.gap - height) * (3.0 / _DEEP)) * _DEEP + deeper)
+        deeper = total(apply("step", _DEPTHS - height)) * 2.0
+        conditions = broken * (apply("tanh", _positive(dials.gap - height) * 6.0) * 0.5 + deeper)
         if not self._touches:
             conditions = conditions + self._face * _positive(self._face_level - height)
         if not self._task.settles_exactly:
@@ -99,7 +97,8 @@ class Penalties:
             conditions = conditions - self._inner * 2e-4  # a higher c1 excuses more
         losses = {
             "conditions": conditions * in_conditions * dials.weight,
-            "volume": apply("tanh", height * dials.sharpness * 0.5 + _SHIFT) * in_volume * 0.5,
+            # The offset denies half the credit to a V that is flat just outside the region.
+            "volume": apply("tanh", height * dials.sharpness * 0.5 + 0.7) * in_volume * 0.5,
         }
         if self.reaches(self._task):
             losses["reach"] = _positive(height + dials.gap) * pulled

@@ -80,21 +80,19 @@ class Sampler:
         metric[: self._size, : self._size] = self.spread + 1e-12 * np.eye(self._size)
         free[: self._size] = np.abs(points[: self._size]) < 1
         distance = np.linalg.norm(points[: self._size] - self._centre, axis=0) / np.sqrt(metric[: self._size].trace())
-        stride, values = 0.1 * np.minimum(distance, 1.0), slope(points)
-        heading = np.zeros(points.shape)
+        stride = 0.6 * np.minimum(distance, 1.0) * 0.03 ** (self._random.random(len(distance)) ** 3)
+        values, heading = slope(points), np.zeros(points.shape)
+        best, record = points, values[:-size]
+        # The worst points lie on narrow ridges. Momentum follows those, where steps that must each gain would stall.
         for _ in range(steps):
-            gradient = np.nan_to_num(values[-size:]) * free
+            gradient = values[-size:] * free
             direction = metric @ gradient * free
-            direction /= np.sqrt(np.abs((direction * gradient).sum(axis=0))) + 1e-300
-            # The worst point often lies on a ridge, which the mean of the directions on its two sides follows.
-            heading = 0.5 * (heading + direction)
-            trial = np.clip(points + heading * stride, -1, 1)
-            tried = slope(trial)
-            better = tried[0] > values[0]
-            points, stride = np.where(better, trial, points), stride * np.where(better, 1.5, 0.6)
-            values = np.where(better, tried, values)
-            values[-size:] = tried[-size:]
-        return points, values[:-size]
+            heading = 0.8 * heading + direction * (0.2 / (np.sqrt(np.abs((direction * gradient).sum(axis=0))) + 1e-30))
+            points, stride = np.clip(points + heading * stride, -1, 1), stride * 0.1 ** (1 / steps)
+            values = slope(points)
+            better = values[0] > record[0]
+            best, record = np.where(better, points, best), np.where(better, values[:-size], record)
+        return best, record
 
     def _uniform(self, count: int) -> Array:
         return self._random.uniform(-1, 1, (self._size, count))
