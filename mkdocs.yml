@@ -33,6 +33,7 @@ plugins:
         python:
           options:
             force_inspection: true  # the keywords of `check` come from the record of options when it is imported
+            preload_modules: [adapters, solvers]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

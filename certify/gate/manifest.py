@@ -35,7 +35,7 @@ class Entry:
         """The table, checked, with its paths made usable from here."""
         check_keys(self.table, KEYS, "[[check]]")
         for key in ("value", "system"):
-            if key not in self.table:
+            if key not in self.table and not (key == "value" and "lyapunov" in self.table):
                 raise InputError(f'[[check]] has no `{key}`. Add {key} = "...".')
         for key, value in self.table.items():
             if key in _WORDS and not (isinstance(value, str) and value and "\0" not in value):

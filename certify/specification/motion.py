@@ -125,7 +125,7 @@ def deployed_control(loop: ClosedLoop, state: Node, errors: Node | None) -> Node
 
 
 def deployed_motion(loop: ClosedLoop, tube: Tube | None) -> Motion:
-    """With no tube, a sampled loop is taken to follow the curve exactly. That serves searches, and proves nothing."""
+    """With no tube, a sampled loop is taken to follow a curve exactly. That serves searches, and proves nothing."""
     system, variables = loop.system, Variables.of(loop)
     if variables.input is loop.x and system.deploy.precision is None and not system.discrete:
         ideal = Response(loop.flow, loop.rate)
@@ -137,7 +137,9 @@ def motion_over(loop: ClosedLoop, variables: Variables, tube: Tube | None) -> Mo
     system, sample, age = loop.system, variables["state"], variables.get("time")
     control, state = deployed_control(loop, sample, variables.get("noise")), sample
     if age is not None and control is not None:
-        state = curve(system, sample, control, age, longest_age(system))[0]
+        # A tube is around the nominal curve, since the parameters may have changed during the hold.
+        constants = variables.get("parameters") if tube is None else None
+        state = curve(system, sample, control, age, longest_age(system), constants)[0]
         if tube is not None:
             weight, delay = tube.weight(system, sample), system.deploy.delay
             state = state + tube.pushed(weight, variables["lateness"], delay) if delay else state

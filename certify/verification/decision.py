@@ -19,6 +19,10 @@ from solvers.claim import Answer, Box, Budget, Claim
 from solvers.graph import Array
 from solvers.taylor.enclosure import intervals
 
+_TOO_LONG = (
+    "the flow between samples was not enclosed tightly enough. A shorter period or delay, or a larger --eps, may do"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class _Part:
@@ -84,6 +88,8 @@ class Decision:
 
     def _prove(self, conditions: list[Condition], found: dict[str, Ruling]) -> dict[str, Ruling]:
         rulings, budget = dict[str, Ruling](), self._budget
+        if conditions[0].setting.sampled and conditions[0].setting.tube is None and not found:
+            rulings["enclosure"] = Ruling(Answer("unknown", reason=_TOO_LONG), "taylor")
         lemmas = [claim.name for one in conditions if not one.refutes for claim in one.claims]
         for part in sorted(_parts(conditions), key=lambda one: (one.claim.name not in found, one.needs_enclosure)):
             name = part.claim.name
@@ -92,7 +98,9 @@ class Decision:
                 rulings[name] = (
                     found[name] if part.needs_enclosure else self._judge.decide(part.claim, budget, found[name])
                 )
-            elif (part.needs_enclosure and not enclosed) or (not part.condition.refutes and found):
+            elif (part.needs_enclosure and not enclosed) or (
+                not part.condition.refutes and part.condition.setting.tube is None
+            ):
                 continue
             else:
                 rulings[name] = self._counted(part, self._judge.decide(part.claim, budget), budget)
@@ -113,9 +121,8 @@ class Decision:
                 return confirmed
         if budget.spent and answer.witness is None:
             return ruling
-        reason = "the period is too long for the flow between samples to be enclosed tightly enough"
         stuck = tuple(Box(point, point) for point in points)
-        return replace(ruling, answer=Answer("unknown", None, reason, answer.share, answer.boxes, stuck=stuck))
+        return replace(ruling, answer=Answer("unknown", None, _TOO_LONG, answer.share, answer.boxes, stuck=stuck))
 
     def _after_failure(self, part: _Part, ruling: Ruling) -> Ruling:
         """Raises _Again if another choice may do better."""
@@ -126,7 +133,10 @@ class Decision:
             if condition.setting.tube is not None and self._fitter.widen(points[0, : condition.loop.x.size]):
                 raise _Again
         elif (
-            part.needs_enclosure and ruling.solver != "search" and answer.witness is None and self._fitter.narrow()
+            part.needs_enclosure
+            and ruling.solver != "search"
+            and answer.witness is None
+            and self._fitter.narrow(condition.setting)
         ) or self._chooser.retreat(condition, part.claim, points, confirmed=answer.witness is not None):
             raise _Again
         if self._budget.spent and condition.limits == "c2" and self._options.c2 == "max":

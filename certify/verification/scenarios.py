@@ -7,6 +7,7 @@ import numpy as np
 
 from certify.specification.base import Condition
 from certify.specification.enclosure import disproof
+from certify.specification.tube import Tube
 from certify.verification.outcome import Disproof, Ruling
 from certify.verification.tubes import scenario_tube
 from solvers.claim import Answer, Box, Budget, Claim
@@ -14,7 +15,7 @@ from solvers.graph import Array
 from solvers.search import counterexamples, landscape
 from solvers.taylor import Taylor
 
-_TRIED, _SHORTENINGS = 2, 10
+_ATTEMPTS, _SHORTENINGS = 5, 10
 _SECONDS = 3.0  # for each claim of a disproof
 
 
@@ -25,14 +26,17 @@ def search_scenarios(condition: Condition, index: int, budget: Budget, starts: A
         return None
     reason = "it seems to fail, but the flow over so long a hold could not be enclosed tightly enough to confirm that"
     ruling = Ruling(Answer("unknown", reason=reason, stuck=(Box(points[0], points[0]),)), "search")
+    attempts = _ATTEMPTS
     for _ in range(_SHORTENINGS):
-        for point in _deepened(claim, points)[:_TRIED]:
-            if (shown := _disprove(condition, index, point, budget)) is not None:
-                return Ruling(Answer("refuted", point), "taylor", seconds=time.monotonic() - start, disproof=shown)
+        for point in _deepened(claim, points)[:2]:
+            if attempts and point[-1] > 0 and (tube := scenario_tube(condition.loop, point)) is not None:
+                attempts -= 1
+                if (shown := _disprove(disproof(condition, index, point, tube), tube, budget)) is not None:
+                    return Ruling(Answer("refuted", point), "taylor", seconds=time.monotonic() - start, disproof=shown)
         # A shorter hold is easier to follow, and what fails within it fails within the longer one too.
         shorter = _shortened(shorter)
         claim = shorter.claims[index]
-        if budget.spent or not len(points := counterexamples(claim, 32, effort=2, budget=budget)):
+        if not attempts or budget.spent or not len(points := counterexamples(claim, 32, effort=2, budget=budget)):
             break
     return replace(ruling, seconds=time.monotonic() - start)
 
@@ -43,16 +47,14 @@ def _shortened(condition: Condition) -> Condition:
     return type(condition)(replace(condition.setting, loop=replace(condition.loop, system=system)))
 
 
-def _disprove(condition: Condition, index: int, point: Array, budget: Budget) -> Disproof | None:
-    if not point[-1] > 0 or (tube := scenario_tube(condition.loop, point)) is None:
-        return None
+def _disprove(claims: list[Claim], tube: Tube, budget: Budget) -> Disproof | None:
     covers = []
-    for claim in disproof(condition, index, point, tube):
+    for claim in reversed(claims):  # the last ones are the quickest, and the likeliest to fail
         answer = Taylor(keep_cover=True).decide(claim, replace(budget.at_most(_SECONDS), jobs=1))
         if answer.status != "verified" or answer.cover is None:
             return None
         covers.append(answer.cover)
-    return Disproof(tube, tuple(covers))
+    return Disproof(tube, tuple(reversed(covers)))
 
 
 def _deepened(claim: Claim, points: Array) -> Array:

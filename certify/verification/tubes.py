@@ -1,5 +1,6 @@
 """Proposes the tube of a sampled loop from samples. Nothing here is rigorous: the condition `enclosure` proves it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,9 +15,10 @@ from certify.specification.tube import Tube, curve, longest_age
 from certify.systems.linear import linearise
 from certify.systems.system import System
 from solvers.differentiate import gradient, jacobian
-from solvers.evaluate import Evaluator
+from solvers.evaluate import Evaluator, evaluate
 from solvers.graph import Array, variable
 from solvers.search import explore
+from solvers.witness import enclose
 
 _SAMPLES = 2048
 _SLACK = 1.5  # between the largest size that was seen and the one that is claimed
@@ -32,11 +34,13 @@ class TubeFitter:
     def __init__(self, loop: ClosedLoop) -> None:
         self._loop, self._slack, self._missed = loop, _SLACK, np.zeros((0, loop.x.size))
         self._room = 1.0  # how much of what seems affordable is taken
+        self._harm = math.inf  # of the last tube
 
-    def narrow(self) -> bool:
-        """Notes that the last tube left another claim no room. False once it is no use to try again."""
-        self._room /= 6
-        return self._room > 1 / 100
+    def narrow(self, setting: Setting) -> bool:
+        """Notes that the last tube left another claim no room. False if no much narrower one is found."""
+        before = self._harm
+        self._room, self._slack = self._room / 6, (1 + self._slack) / 2
+        return self._room > 1 / 100 and self.fit(replace(setting, tube=None)) is not None and self._harm < 0.9 * before
 
     def widen(self, state: Array) -> bool:
         """Notes a sample from which the last tube was not proved. False once it is no use to try again."""
@@ -54,7 +58,8 @@ class TubeFitter:
                     fitted.append((survey.harm(tube), power, tube))
                     if fitted[-1][0] < _TOLERABLE * self._room:
                         break
-        return min(fitted)[2] if fitted and min(fitted)[0] < _HOPELESS else None
+        self._harm, _, tube = min(fitted, default=(math.inf, 0, None))
+        return tube if self._harm < _HOPELESS else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +87,9 @@ class _Holds:
         for _ in range(12):
             states = centre + corners * stretch * (drift * self.ages + start)
             defect = np.abs(field(np.hstack([states, inputs, self.parameters]))[0] - velocity)
-            needed = slack * self.centre.shape[1] ** 0.25 * defect / stretch - growth * start
-            before, drift = drift, np.maximum(least, (needed / (1 + growth * self.ages)).max(axis=0))
+            needed = np.maximum(slack * defect / stretch - growth * start, 0) / (1 + growth * self.ages)
+            before, drift = drift, np.maximum(least, needed.max(axis=0))
+            drift = np.maximum(drift, needed.max(axis=0) * (((needed / drift) ** 4).sum(axis=1).max() ** 0.25))
             if (drift <= 1.03 * before).all():
                 return drift if np.isfinite(drift).all() else None
         return None
@@ -201,17 +207,24 @@ class _Survey:
 
 def scenario_tube(loop: ClosedLoop, point: Array) -> Tube | None:
     """A narrow tube around the one trajectory of a scenario."""
-    scenario, system = Scenario.at(loop, point), loop.system
-    pieces = [
-        (np.tile(np.linspace(*piece[:2], 9), 16)[:, None], piece[2:]) for piece in scenario.pieces(loop, variable(1))
-    ]
+    scenario, system, age = Scenario.at(loop, point), loop.system, variable(1)
+    pieces = [(np.tile(np.linspace(*piece[:2], 9), 16)[:, None], piece[2:]) for piece in scenario.pieces(loop, age)]
     rows = [(ages, *Evaluator([*nodes, scenario.control])(ages)) for ages, nodes in pieces]
     ages, centre, velocity, commands = map(np.vstack, zip(*rows, strict=True))
     parameters = np.tile(point[Variables.of(loop).slices.get("parameters", slice(0))], (len(ages), 1))
     holds = _Holds(system, centre, velocity, commands, parameters, ages, np.ones_like(ages))
     speed, widths, unused = np.abs(velocity).max(axis=0), loop.domain.high - loop.domain.low, 0 * system.input_at_rest
     with np.errstate(all="ignore"):
-        least = (2e-4 if system.deploy.precision else 1e-5) * (speed + 0.1 * widths * (speed / widths).max()) + 1e-300
+        least = 1e-5 * (speed + 0.1 * widths * (speed / widths).max()) + 1e-300
+        if system.deploy.precision:  # the proof does not see that the curve and the flow share the command's error
+            ((low, high),) = enclose([scenario.control], age, ages[0], ages[0])
+            inputs = np.vstack([low[0] + np.diag(high[0] - low[0]), low])
+            flows = evaluate(
+                (system.uncertain or system).dynamics,
+                np.hstack([np.tile(centre[0], (len(inputs), 1)), inputs, parameters[: len(inputs)]]),
+            )
+            moved = np.abs(flows[:-1] - flows[-1]).sum(axis=0)
+            least = least + 40 * (moved + speed * np.nan_to_num(moved / speed, posinf=0).max().clip(max=0.01))
         for growth in np.array([1, 2, 3, 4.5, 6.5, 9]) / scenario.age:
             no_gain = np.outer(unused, widths)
             tube = Tube(0 * widths, 0 * widths, growth, 0, widths, no_gain, unused, unused, no_gain.T)

@@ -23,7 +23,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path(), metavar="DIR", help="where to write (default: here)")
     parser.add_argument("--seconds", type=float, default=30, help="for growing, and again for the margins (30)")
-    parser.add_argument("--vary", default="period,mass", help="whose margins to find (default: %(default)s)")
     args = parser.parse_args()
     value, controller, source, program = (args.out / name for name in ("v.onnx", "u.onnx", "control.c", "simulate"))
 
@@ -34,7 +33,7 @@ def main() -> None:
 
     # At its rim the largest region has no margin to spare, so the margins are those of a somewhat smaller one.
     levels = {"c2": 0.7 * grown.levels.c2, "eps": "10%", "boundary": "inward"}
-    varied = {"vary": args.vary, "timeout": args.seconds}
+    varied = {"vary": ["period", "mass"], "timeout": args.seconds}
     print(certify.margins(value, PLANT, controller=controller, **varied, **levels, **DEPLOYED), end="\n\n")
 
     certify.export(None, PLANT, source, controller=controller, precision="float32")

@@ -18,8 +18,9 @@ import certify
 from solvers.evaluate import evaluate
 
 ROOT = Path(__file__).parents[2]
-BLOCK = re.compile(r'^```(\w+)(?: title="(.+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 STEPS = 400  # of training, which keeps `grow` short however fast the machine is
+MARGIN_SECONDS = 8  # `margins` keeps what it has proved by then
 SET_UP = ("python3 -m venv", "source ", "pip install", "pytest")  # CI itself does these
 
 
@@ -28,6 +29,10 @@ def clone(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(certify, "grow", partial(certify.grow, steps=STEPS, jobs=1), raising=False)
+    margins = certify.margins
+    monkeypatch.setattr(
+        certify, "margins", lambda *given, **keys: margins(*given, **keys | {"timeout": MARGIN_SECONDS})
+    )
 
 
 def run_command(line, run_certify):
@@ -37,6 +42,7 @@ def run_command(line, run_certify):
     words = words[1:-2] if target else words[1:]
     # A later flag wins. The time limit is lifted, so that a busy machine changes nothing.
     words += ["--steps", STEPS, "--timeout", 600, "--jobs", 1] if words[0] == "grow" else []
+    words += ["--timeout", MARGIN_SECONDS] if words[0] == "margins" else []
     code, out, err = run_certify(*words)
     expected = re.search(r"# exits (\d)", line)
     assert code == (int(expected[1]) if expected else 0), f"{line}\n{out}\n{err}"
@@ -102,7 +108,7 @@ SCRIPTS = {
     "paper/refuted.py": (["--draws", "6"], "REFUTED", None),
     "paper/verification.py": (["--sizes", "1"], "| elm | 1 | 50 | verified", "torch"),
     "sb3/train.py": (["--steps", "120", "--out", "policy.onnx"], "mean reward", "stable_baselines3"),
-    "deploy/run.py": (["--vary", "mass", "--seconds", "600"], "starts in the region end in the ball", None),
+    "deploy/run.py": (["--seconds", "600"], "starts in the region end in the ball", None),
 }
 
 

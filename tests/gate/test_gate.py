@@ -215,3 +215,11 @@ def test_watch_counts_the_models_of_a_system_as_named(gate, tmp_path):
     assert gate(text, flags=["--replay"])[:2] == (0, ["verified"])
     shutil.copy(tmp_path / "models" / "v.onnx", tmp_path / "models" / "other.onnx")
     assert gate(text)[:2] == (1, ["verified", "unchecked"])
+
+
+def test_a_check_may_be_all_formulas(gate):
+    keys = 'lyapunov = "theta^2 + 0.1*theta*omega + 0.03*omega^2"\nlaw = "lqr"\neps = "theta=pi/20"\nperiod = "1/500"\n'
+    assert gate(f'[[check]]\nsystem = "pendulum"\n{keys}contains = {{ theta = ["-pi/90", 0] }}\n')[:2] == (
+        0,
+        ["verified"],
+    )

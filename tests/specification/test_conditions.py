@@ -88,6 +88,16 @@ TWINS = {
     "period": ("decrease", lambda a: (system("-4*x", x="x + u"), {"period": a}), 0.4, 0.55),
     "period with a margin": ("decrease", lambda a: (system("-4*x", x="x + u"), {"period": 0.3, "mu": a}), 0.01, 0.06),
     "delay": ("decrease", lambda a: (system("-4*x", x="x + u"), {"period": 0.05, "delay": a}), 0.02, 0.55),
+    "parameter during a hold": (
+        "decrease",
+        lambda a: (system("-4*x", x="p*x + u", tables=varying(1 - a, 1 + a)), {"period": 0.05}),
+        *(1.0, 3.2),
+    ),
+    "period in float32": (
+        "decrease",
+        lambda a: (system("-4*((x + 64) - 64)", x="x + u"), {"period": a, "precision": "float32"}),
+        *(0.3, 0.6),
+    ),
     "held input": (
         "safe",
         lambda a: (system("-x", x="u", tables={"safe": {"lag": "abs(x + u) <= 0.1"}}), {"period": a}),
