@@ -20,6 +20,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
+      toc_depth: 3
 
 validation:
   omitted_files: warn
@@ -32,7 +33,9 @@ plugins:
       handlers:
         python:
           options:
-            force_inspection: true  # the keywords of `check` come from the record of options when it is imported
+            filters: ["!^_"]
+            show_if_no_docstring: true
+            members_order: source
             preload_modules: [adapters, solvers]
             heading_level: 3
             show_root_heading: true

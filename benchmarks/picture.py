@@ -11,7 +11,9 @@ from matplotlib.patches import Patch
 
 import adapters
 import certify
-from certify.systems.linear import lqr
+from certify.synthesis.networks import linear_controller
+from certify.synthesis.task import task_for_design
+from certify.verification.options import Options
 from solvers.evaluate import evaluate
 
 ROOT = Path(__file__).parents[1]
@@ -24,7 +26,7 @@ def main() -> None:
     parser.add_argument("--timeout", type=float, default=20)
     args = parser.parse_args()
     system = certify.load_system(ROOT / "examples" / "weak-motor.toml")
-    across, up = np.meshgrid(*np.linspace(system.domain.low, system.domain.high, 161).T)
+    across, up = np.meshgrid(*np.linspace(system.domain.low, system.domain.high, 241).T)
     states = np.column_stack([across.ravel(), up.ravel()])
 
     with tempfile.TemporaryDirectory() as folder:
@@ -33,11 +35,15 @@ def main() -> None:
         print(grown)
         level = evaluate(adapters.load(value).graph, states)[:, 0] / grown.levels.c2
         parts = np.array_split(states, 16)
+        runs = (certify.simulate(None, system, controller=controller, starts=part) for part in parts)
         settles = np.concatenate(
-            [certify.simulate(None, system, controller=controller, starts=part).at_rest for part in parts]
+            [one.at_rest & (np.abs(one.states) <= system.domain.high).all(axis=(0, 2)) for one in runs]
         )
-    quadratic = lqr(system).value
-    ellipse = certify.check(quadratic, system, law="lqr", c2="max", eps="10%", boundary="inward")
+    start = task_for_design(system, Options(eps="10%"))  # the LQR that `grow` starts from
+    quadratic = start.quadratic
+    ellipse = certify.check(
+        quadratic, system, controller=linear_controller(start), c2="max", eps="10%", boundary="inward"
+    )
 
     figure = Figure(figsize=(8, 3.5), layout="constrained")
     axes = figure.add_subplot(xlabel="angle from upright (rad)", ylabel="rate (rad/s)")

@@ -126,6 +126,8 @@ def check(value: Any, system: PathLike | System, **options: Any) -> Result:
         value: V, as the path of an ONNX file, an `onnx.ModelProto`, a `torch.nn.Module`, a `Polynomial`, an `Elm` or
             a `Trained`. `controller` takes the same forms. With None, a V is found for the controller.
         system: a built-in's name, the path of a system file, or a `System`.
+        **options: a keyword for each flag of `certify check`, such as `controller`, `eps`, `c2`, `period` and
+            `timeout`. `help(certify.check)` lists them all.
     """
     given = Options(value=value, system=system, **options)
     return Result(run_check(given, given.budget()))

@@ -190,7 +190,8 @@ class Tape:
         series[0, flat], error[flat] = middle[flat], half[flat]
         degree = min(degree, a.degree * (len(series) - 1))
         terms = self._composition(series, a.terms * np.where(flat, 0.0, 1 / radius), degree)
-        links, sizes = ((a, partial(np.multiply, slope)),), None
+        links = ((a, partial(np.multiply, slope)),)
+        sizes: Array | None = None
         if a.degree == 1:  # the terms of a line's power add up, without signs, to the power of its norm
             sizes = np.abs(series) * np.where(flat, 0.0, norms[1] * UP) ** np.arange(degree + 1.0)[:, None, None]
         return self._made(terms, degree, error, np.abs(slope) * a.error, bottom, top, links, sizes)
