@@ -81,7 +81,7 @@ GROUPS: dict[str, tuple[list[str], dict[str, list[str]]]] = {
         },
     ),
     "replay": (
-        ["certificates"],
+        [f"certificates/test_{name}.py" for name in ("replay_rounding", "replay_bounds", "certificates")],
         {
             "certify/certificates/checker/checker.py": ["check_witness", "check_subdivision", "leaves", "_covers"],
             "certify/certificates/checker/boxes.py": ["check", "_form", "_positive"],
