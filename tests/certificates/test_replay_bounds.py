@@ -237,7 +237,8 @@ def test_turned_boxes_must_cover_the_domain_and_hold_outside_it():
     x, turn = variable(2), ((1.0, 1.0), (-1.0, 1.0))
     claim = Claim("inside only", x, (SQUARE,), (Inequality(x[0] * (x[0] + 4.0), ">", -3.5),))
     assert check_subdivision(claim, whole(matrix=turn), Budget()) > 1
-    for proof in (whole(Box(-np.ones(2), np.array([1, 1 - 1e-16])), turn), whole(matrix=((1.0, 1.0), (1.0, 1.0)))):
+    ones, short = np.ones(2), np.array([1, 1 - 1e-16])
+    for proof in (whole(Box(-ones, short), turn), whole(Box(-short, ones), turn), whole(matrix=np.ones((2, 2)))):
         with pytest.raises(FailedError, match="do not cover"):
             check_subdivision(claim, proof, Budget())
 
