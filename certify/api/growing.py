@@ -215,7 +215,7 @@ class Grow:
     def run(self, budget: Budget, show: Callable[[Milestone], None] | None, watch: Watcher | None = None) -> Grown:
         options, history = self._options, list[Milestone]()
         closing = _CLOSING_SECONDS + _DRAWING_SECONDS * sum(one is not None for one in (options.plot, options.report))
-        working = budget.at_most(max(0.99 * budget.seconds_left - closing, 0.6 * budget.seconds_left))
+        working = budget.at_most(max(0.98 * budget.seconds_left - closing, 0.6 * budget.seconds_left))
         origin, written = "the quadratic", None
 
         def improved(attempt: Attempt) -> None:
@@ -239,7 +239,7 @@ class Grow:
             if not working.spent and growth.share < 1:
                 growth.run(self._learners(working), working)
             # What follows is brief, and after Ctrl-C it must still run.
-            closing_budget = Budget(jobs=budget.jobs).at_most(min(max(budget.seconds_left, 0.3), _CLOSING_SECONDS))
+            closing_budget = Budget(jobs=budget.jobs).at_most(min(max(budget.seconds_left, _CLOSING_SECONDS), 10.0))
             if written is None:
                 reason = failure(
                     None if growth.last is None else growth.last.result, budget.cancel.is_set(), working.spent

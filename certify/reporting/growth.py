@@ -87,7 +87,7 @@ def control_notes(system: System, comparison: Comparison) -> Iterator[str]:
         )
     if bounds := [f"{name} within [{low:.4g}, {high:.4g}]" for name, (low, high) in comparison.input_bounds.items()]:
         yield (
-            f"The controller keeps {', '.join(bounds)}, which is the most that LQR asks for in the domain. [limits] "
+            f"The controller keeps {', '.join(bounds)}, just above the most that LQR asks for in the domain. [limits] "
             "sets other bounds."
         )
 

@@ -38,8 +38,7 @@ def new_learner(
 ) -> Learner:
     """It makes a controller too if the task has a gain for one to start from. V is first fitted to any `outline`."""
     random, c2 = np.random.default_rng([seed, variant]), task.options.c2
-    widths = widths_for(task, variant)
-    value = value_network(task, widths, random, c2 if isinstance(c2, float) and c2 > 0 else 1.0)
+    value = value_network(task, widths_for(task, variant), random, c2 if isinstance(c2, float) and c2 > 0 else 1.0)
     control = controller if task.gain is None else control_network(task, random)
     return Learner(task, Student(value, control, guides=Guides(outline=outline)), int(random.integers(2**32)))
 
@@ -51,9 +50,7 @@ class Growth:
         self._effort, self._improved, self._lock = effort, improved, threading.Lock()
         self.best: Attempt | None = None
         self.last: Attempt | None = None
-        self._loop = replace(
-            loop, objection=lambda _, share: "it is no larger" if self.best and share <= self.share else None
-        )
+        self._loop = replace(loop, objection=lambda _, share: "no gain" if self.best and share <= self.share else None)
 
     @property
     def share(self) -> float:
@@ -63,8 +60,7 @@ class Growth:
         """Proves models that are not trained, at about the largest level that they allow."""
         values = evaluate(models.value, np.vstack([task.centre, sample_starts(task.system, 4096)]))[:, 0]
         if 0 < (span := 1.5 * (np.nanmax(values) - values[0])) < np.inf:
-            controller = kept(models.controller)
-            learner = Learner(task, Student(fixed_network(models.value), controller, span), self._effort.seed)
+            learner = Learner(task, Student(fixed_network(models.value), kept(models.controller), span), seed=0)
             learner.lower_level(budget)
             schedule = replace(schedule_for(task, 0), margin=0.004 * bool(task.hold), gap=0.02)
             self._offer(self._loop.test(learner, schedule, budget, patient=False), None)
@@ -83,16 +79,16 @@ class Growth:
         whole, allowed = budget.seconds_left, self._effort.steps or math.inf
         steps, caution, pace, proof, rate, barren = _FIRST_STEPS, 0.0, 0.0, 0.0, Schedule.rate, 0
         while allowed > 0 and barren < _PATIENCE and self.share < 1 and not budget.spent:
-            reserve = min(3 * proof + 4000 * pace + 0.02 * whole, 0.6 * budget.seconds_left)
-            seconds = budget.seconds_left - reserve
+            # Longer training makes a longer proof, and gains far less than a proof that is cut short would lose.
+            left = budget.seconds_left
+            seconds = left - min(max(5 * proof + 5000 * pace, 0.35 * left), 0.7 * left)
             if seconds < _FIRST_STEPS * pace:
                 return
             if last := steps * (1 + _LONGER / 2) > min(allowed, seconds / pace if pace else math.inf):
                 steps = int(min(allowed, 1e9))
-            schedule = replace(
-                schedule_for(learner.task, steps, caution), seconds=seconds / (1 if last else 2), rate=rate
-            )
-            schedule = schedule if self._effort.counterexamples else replace(schedule, counterexamples=0.0)
+            schedule = schedule_for(learner.task, steps, caution)
+            searching = schedule.counterexamples * self._effort.counterexamples
+            schedule = replace(schedule, seconds=seconds / (1 if last else 2), rate=rate, counterexamples=searching)
             began, before, best = time.monotonic(), learner.steps, self.share
             with np.errstate(all="ignore"):
                 learner.train(schedule, budget)

@@ -10,11 +10,11 @@ from certify.synthesis.networks import Layer, Network
 from certify.synthesis.optimiser import Soap
 from certify.synthesis.penalties import CONDITIONS, Dials, Guides, Penalties
 from certify.synthesis.sampling import Sampler
-from certify.synthesis.tape import Tape
 from certify.synthesis.task import Models, Task
 from solvers.claim import Budget
 from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, Node, apply, concat, constant, total, variable
+from solvers.tape import Tape
 
 _EVEN, _AWKWARD, _REMEMBERED, _GUIDED = 256, 256, 128, 128  # points in each step
 _BURST = 32  # steps between searches
@@ -135,12 +135,12 @@ class Learner:
     def lower_level(self, budget: Budget) -> None:
         """Moves c2 down to about where the conditions hold, with V as it is."""
         for _ in range(6):
-            if budget.spent or (height := self.safe_height()) > -0.2:
+            if budget.spent or (height := self.safe_height(budget)) > -0.2:
                 break
             self.weights[-2] += max(height, -3.0)
             self._find_region()
 
-    def safe_height(self, margin: float = 0.0) -> float:
+    def safe_height(self, budget: Budget, margin: float = 0.0) -> float:
         """The greatest height below which the search finds every condition to hold with this margin."""
         height, clean = 0.1, 0
         for _ in range(16):
@@ -149,7 +149,7 @@ class Learner:
                 np.delete(values[1:-1], CONDITIONS.index("inner"), axis=0).max(axis=0) > 0
             )  # c2 cannot mend `inner`
             clean = 0 if broken.any() else clean + 1
-            if clean > len(self.task.scale) // 2:
+            if clean > len(self.task.scale) // 2 or budget.spent:
                 return height
             height = min(height, float(values[-1, broken].min(initial=np.inf)) - 5e-4)
         return height - 0.05

@@ -22,7 +22,6 @@ from certify.verification.rulings import Judge, Watcher
 from solvers.claim import Budget, Progress, Status
 from solvers.graph import Array
 
-FOUND = "the V found"
 _POLISH_STEPS, _POLISHES = 320, 4
 
 
@@ -55,9 +54,8 @@ class Attempt:
         """By condition: the counterexamples, and the middles of the boxes in which the proof was stuck."""
         points, size = {}, self.result.problem.loop.x.size
         for name, finding in self.result.findings.items():
-            own = (
-                [box.low / 2 + box.high / 2 for box in finding.stuck] if finding.witness is None else [finding.witness]
-            )
+            stuck = [box.low / 2 + box.high / 2 for box in finding.stuck]
+            own = stuck if finding.witness is None else [finding.witness]
             points[name] = np.reshape([*own, *self.found.get(name, ())], (-1, size))
         return points
 
@@ -100,16 +98,15 @@ class Loop:
     def problem_for(self, models: Models) -> Problem:
         """New models are proved as their files will read back."""
         system, controller = self.problem.system, self.problem.controller
-        value = replace(load_value(adapters.to_onnx(models.value), system), name=FOUND)
+        value = replace(load_value(adapters.to_onnx(models.value), system), name="the V found")
         if models.controller is not None and not self.keeps_controller:
             controller = replace(load_controller(adapters.to_onnx(models.controller), system), name="its controller")
-        return Problem(
-            system, value, controller, close_loop(system, value.graph, controller.graph if controller else None)
-        )
+        policy = controller.graph if controller else None
+        return Problem(system, value, controller, close_loop(system, value.graph, policy))
 
     def search(self, models: Models, budget: Budget, c2: float | None = None) -> Verification:
         """Chooses the levels and looks for a counterexample. What it does not refute is unknown."""
-        problem, options = self.problem_for(models), self.options if c2 is None else replace(self.options, c2=c2)
+        problem, options = self.problem_for(models), self._at(c2)
         return Decision(problem, options, Judge(make_chain(problem, options), None), budget).run(prove=False)
 
     def examine(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
@@ -128,14 +125,13 @@ class Loop:
 
     def prove(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
         """`c2` stands for `max`. Unless `patient`, it gives up a proof that is expected to far outlast the budget."""
-        options, forecast = (
-            self.options if c2 is None else replace(self.options, c2=c2),
-            _Forecast(budget, self.watch, patient),
-        )
-        result = replace(
-            decide(self.problem_for(models), options, forecast.budget, forecast.watch), options=self.options
-        )
-        return Attempt(models, result, proof_seconds=max(result.seconds, forecast.seconds * (not result)))
+        forecast = _Forecast(budget, self.watch, patient)
+        result = decide(self.problem_for(models), self._at(c2), forecast.budget, forecast.watch)
+        seconds = result.seconds if result else max(result.seconds, forecast.seconds)
+        return Attempt(models, replace(result, options=self.options), proof_seconds=seconds)
+
+    def _at(self, c2: float | None) -> Options:
+        return self.options if c2 is None else replace(self.options, c2=c2)
 
     def insist(
         self, best: Attempt, stages: Iterable[Stage], budget: Budget, after: Callable[[Attempt], None] = lambda _: None
@@ -203,10 +199,13 @@ def polishing(schedule: Schedule, turn: int) -> Schedule:
 
 def _polished(learner: Learner, schedule: Schedule, budget: Budget) -> float:
     """Trains gently while the search finds counterexamples well inside the region. Returns the height that is safe."""
-    for turn in range(1, 2 * _POLISHES + 2):
-        height = learner.safe_height(schedule.margin / 4)
-        tolerated = 0.01 if turn <= _POLISHES else 0.1
-        if height > -tolerated or turn > 2 * _POLISHES or budget.spent or not schedule.steps * schedule.counterexamples:
+    brief, turns = (
+        budget.at_most(budget.seconds_left / 4),
+        2 * _POLISHES * bool(schedule.steps * schedule.counterexamples),
+    )
+    for turn in range(1, turns + 2):
+        height = learner.safe_height(budget, schedule.margin / 4)
+        if height > (-0.01 if turn <= _POLISHES else -0.1) or turn > turns or brief.spent:
             break
         learner.train(polishing(schedule, min(turn, 3)), budget)
     return height

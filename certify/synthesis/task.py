@@ -108,8 +108,8 @@ def task_for_design(system: System, options: Options, by_ranges: bool = False) -
             return task_for_design(system, options, by_ranges=True)
         form, gain = None, np.zeros(linear.b.T.shape)
     speed = _speed(linear.closed(gain), system.discrete)
-    # Where [limits] gives none, the bound is the most that this controller asks for in the domain.
-    asked = np.array([float(f"{one:.2g}") or 1.0 for one in np.abs(gain) @ scale])
+    # Where [limits] gives none, the bound is just above the most that this controller asks for in the domain.
+    asked = np.array([float(f"{one:.2g}") or 1.0 for one in 1.05 * np.abs(gain) @ scale])
     low, high, rest = system.limits.low, system.limits.high, system.input_at_rest
     bounds = Box(np.where(np.isfinite(low), low, rest - asked), np.where(np.isfinite(high), high, rest + asked))
     return Task(system, options, system.state_at_rest, _definite(form, scale), speed, gain, bounds)

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from certify.simulation.trajectories import default_horizon, sample_starts
 from certify.specification.plant import bind, plant
-from certify.synthesis.tape import Tape
 from certify.synthesis.task import Task
 from solvers.claim import Budget
 from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, Node, affine, concat, constant, total, variable
+from solvers.tape import Tape
 
 _STEPS = 6000
 _TOLERANCE = 1e-3

@@ -5,11 +5,11 @@ import pytest
 
 from certify.synthesis.networks import own_network
 from certify.synthesis.optimiser import Soap
-from certify.synthesis.tape import Tape
 from solvers.differentiate import gradient
 from solvers.evaluate import evaluate
 from solvers.functions import FUNCTIONS
 from solvers.graph import Graph, affine, apply, concat, constant, maximum, minimum, select, total, variable
+from solvers.tape import Tape
 
 
 def builder(name):

@@ -7,12 +7,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from certify.synthesis import kernels
-from certify.synthesis.kernels import POINTS, ROWS, kernel
 from solvers.graph import Affine, Apply, Array, Concat, Constant, Graph, Node, Select, Sum, apply, constant, walk
 from solvers.native.kernel import ROW_BYTES
 from solvers.native.lanes import WIDTH
 from solvers.native.routine import Argument, Routine, Writer, aligned_rows
+from solvers.tape import kernels
+from solvers.tape.kernels import POINTS, ROWS, kernel
 
 Slots: TypeAlias = NDArray[np.int64]
 Call: TypeAlias = tuple[Writer, *tuple[Argument, ...]]

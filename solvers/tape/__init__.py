@@ -1,0 +1,5 @@
+"""Fast values and gradients of a graph, for training and simulation. No proof rests on them."""
+
+from solvers.tape.tape import Tape
+
+__all__ = ["Tape"]
