@@ -48,11 +48,16 @@ def rounding_error(command: Graph, limits: Box, state: Node) -> Node:
     bounds = _Bounds()
     for node in walk([graph.output]):
         bounds.errors[node] = _rounded(_size(node)) if node is graph.input else bounds.error(node)
+    largest = total(concat([*bounds.sizes, _size(graph.input), *bounds.errors.values()]))
+    error = bounds.errors[graph.output] + limit_error(limits) + apply("sqrt", _LARGEST - largest) * 0.0
+    return with_own_steps(error, {graph.input: state})
+
+
+def limit_error(limits: Box) -> Array:
+    """By input: a bound on how far the exported limits lie inside the real ones."""
     inner, finite = single_limits(limits), np.isfinite([limits.low, limits.high])
     moved = np.abs(np.where(finite, [inner.low, inner.high], 0.0) - np.where(finite, [limits.low, limits.high], 0.0))
-    largest = total(concat([*bounds.sizes, _size(graph.input), *bounds.errors.values()]))
-    error = bounds.errors[graph.output] + moved.max(axis=0) * 2 + apply("sqrt", _LARGEST - largest) * 0.0
-    return with_own_steps(error, {graph.input: state})
+    return np.asarray(moved.max(axis=0) * 2)
 
 
 def _size(node: Node) -> Node:

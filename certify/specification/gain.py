@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from certify.specification.controller import saturate
-from certify.specification.plant import bind, plant
+from certify.specification.float32 import limit_error
+from certify.specification.plant import anything_within, bind, plant
 from certify.systems.system import System, Uncertainty
 from solvers.claim import Box
 from solvers.graph import Graph, Node, constant, variable
@@ -20,7 +21,10 @@ def with_gain(system: System, command: Graph, low: float, high: float) -> System
     source, nominal_source = variable(n + m + len(ranges.low) + 1), variable(n + m)
 
     def received(asked: Node, gain: Node) -> Node:
-        return saturate(system, (asked - system.input_at_rest) * gain + system.input_at_rest)
+        clipped = saturate(system, (asked - system.input_at_rest) * gain + system.input_at_rest)
+        if system.deploy.precision is None or not (moved := limit_error(system.limits)).any():
+            return clipped
+        return clipped + anything_within(constant(moved))  # the rounding of the limits moves with them
 
     x, u, parameters = source[:n], received(source[n : n + m], source[-1]), source[n + m : -1] if known else None
     uncertain = Uncertainty(

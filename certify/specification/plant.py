@@ -15,8 +15,8 @@ from solvers.graph import (
     apply,
     concat,
     constant,
+    independent_copy,
     select,
-    substitute,
     variable,
     walk,
 )
@@ -30,7 +30,10 @@ def plant(system: System, x: Node, u: Node | None, parameters: Node | None = Non
 
 
 def bind(graph: Graph, *arguments: Node | None) -> Node:
-    """The graph at the arguments, end to end. A term of one argument alone does not depend on the others' nodes."""
+    """The graph at the arguments, end to end. A term of one argument alone does not depend on the others' nodes.
+
+    Each call has steps of its own, even those of a constant: the remainder of a `sinc` differs from state to state.
+    """
     parts = [one for one in arguments if one is not None and one.size]
     starts = np.cumsum([0, *(one.size for one in parts)])
     if starts[-1] != graph.input.size:
@@ -41,7 +44,7 @@ def bind(graph: Graph, *arguments: Node | None) -> Node:
             for one, start in zip(parts, starts, strict=False):
                 if start <= node.indices.min() and node.indices.max() < start + one.size:
                     replacements[node] = select(one, node.indices - start)
-    return substitute([graph.output], replacements)[0]
+    return independent_copy([graph.output], replacements)[0]
 
 
 def is_affine(flow: Node, u: Node) -> bool:

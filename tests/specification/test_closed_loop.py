@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from certify.specification.controller import control_law
+from certify.specification.gain import with_gain
 from certify.specification.loop import close_loop
+from certify.specification.plant import plant, steps_in
 from certify.systems import parse_function, parse_system
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator, evaluate
@@ -98,3 +100,17 @@ def test_graphs_that_do_not_fit():
     ]:
         with pytest.raises(InputError, match=message):
             close_loop(system, value, controller)
+
+
+def test_the_plant_at_two_states_shares_no_unknown():
+    system, u = system_with(first="sinc(x) + a"), variable(2)
+    one, other = (set(steps_in(plant(system, variable(2), u))) for _ in range(2))
+    assert one and other and one.isdisjoint(other)
+
+
+def test_a_varied_gain_keeps_the_rounding_of_the_limits():
+    system = system_with(more='limits = { a = [-0.1, 0.1] }\ndeploy = { precision = "float32" }')
+    varied = with_gain(system, parse_function(["x", "y"], system), 0.5, 2.0).uncertain.dynamics
+    point = np.array([0.0, 0.0, 5.0, 0.0, 1.5])  # the first input is far beyond its limit
+    ((low, _),) = enclose([varied.output], varied.input, point, point)
+    assert 0.1 - 1e-7 < low[0, 0] <= float(np.nextafter(np.float32(0.1), np.float32(0)))
