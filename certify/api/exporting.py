@@ -86,6 +86,6 @@ def _comment(system: System, single: bool) -> list[str]:
         *lines,
         "",
         "A check with --precision float32 covers this file, if float is IEEE 754 binary32 rounded to nearest, and "
-        f"each function of math.h errs by at most {LIBRARY:.2g} (1 + |result|). Sums may be reordered, products may be "
-        "fused with sums, and subnormal numbers may be flushed to zero.",
+        f"each function of math.h errs by at most {LIBRARY:.2g} (1 + |result|). The terms of a dot product may be "
+        "reordered, products may be fused with sums, and subnormal numbers may be flushed to zero.",
     ]

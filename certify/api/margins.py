@@ -15,6 +15,7 @@ from certify.verification.margins import Margin, Ranges, chosen_names, find_marg
 from certify.verification.options import Options, PathLike, command_line
 from certify.verification.rulings import Watcher
 from solvers.claim import Budget, Status
+from solvers.errors import InputError
 from solvers.files import write_whole
 
 DEFAULT_TIMEOUT = 600.0
@@ -65,6 +66,8 @@ class MarginSearch:
     ) -> None:
         self._options, self._budget = options, budget
         self._vary = [name.strip() for name in vary.split(",") if name.strip()] if isinstance(vary, str) else vary
+        if options.require_asymptotic:
+            raise InputError("--require-asymptotic: convergence is not proved over a range. Leave it out of margins.")
         require_picture(options.plot)
         self.check = Check(replace(options, plot=None, report=None), json, budget)
         problem = self.check.problem
@@ -106,7 +109,8 @@ def margins(
         value: V, in any form that `check` takes, or None to have one found.
         system: a built-in's name, the path of a system file, or a `System`.
         vary: which of "period", "delay", "gain", "noise" and the names in [parameters] to vary (default: all).
-        **options: the keywords of `check`. `timeout` is for the whole search, and is 600 s by default.
+        **options: the keywords of `check`, but `require_asymptotic`. `timeout` is for the whole search, and is 600 s by
+            default.
     """
     given = Options(value=value, system=system, timeout=options.pop("timeout", DEFAULT_TIMEOUT), **options)
     return MarginSearch(given, vary, given.budget()).run()

@@ -56,7 +56,7 @@ def margin_notes(ranges: Ranges) -> Iterator[str]:
     ]
     notes += [meaning for name, meaning in _MEANINGS.items() if name in ranges.margins]
     if (delay := ranges.margins.get("delay")) and delay.period:
-        notes.append(f"The delay is at a period of {delay.period:.3g} s.")
+        notes.append(f"The delay is at a period of {delay.period:.6g} s.")
     if any(one.capped for _, one in labelled(ranges)):
         notes.append(f'"Or beyond" marks an end that still held at {FARTHEST} times its scale, where the search stops.')
     yield " ".join([*notes, "A failure is one of this V: the loop may still be stable there."])

@@ -92,7 +92,7 @@ def _guarantee(result: Verification) -> Iterator[str]:
     near = f"in the ellipsoid with the half-axes {near} around" if near else f"within {levels.eps:g} of"
     safe = ", keeps [safe]" * bool(system.safe)
     yield (
-        f"Every trajectory that starts where V <= {levels.c2} stays there{safe}, and ends up {near} the "
+        f"Every trajectory that starts in the domain where V <= {levels.c2} stays there{safe}, and ends up {near} the "
         f"equilibrium ({system.describe(system.state_at_rest)}) for good."
     ) + _inside_the_ball(result)
     if result.coverage is not None:

@@ -121,6 +121,7 @@ class _Search:
         eps = nominal.options.eps if levels.half_axes else levels.eps
         self._options = replace(nominal.options, c1=levels.c1, c2=levels.c2, eps=eps, certificate=None)
         self._judge = Judge(make_chain(self._problem, self._options), watch)
+        self._rigorous = nominal.rigorous  # the output says whether that check is, and the ranges must be no less so
         self.cut_short = False
 
     def quantity(self, name: str, found: dict[str, Margin], budget: Budget) -> Margin:
@@ -197,11 +198,11 @@ class _Search:
             nonlocal patience, laboured
             began = time.monotonic()
             result = trial(distance, True, budget.at_most(min(patience, 0.6 * budget.seconds_left)))
-            if result.conditions_hold:
+            if holds := result.conditions_hold and (result.rigorous or not self._rigorous):
                 proved.append(distance)
                 patience = max(_LEAST_PROOF_SECONDS, 4 * (time.monotonic() - began))
             laboured |= result.verdict == "unknown" and time.monotonic() - began > _LEAST_PROOF_SECONDS / 2
-            return None if result.conditions_hold else distance
+            return None if holds else distance
 
         def close(good: float, bad: float) -> bool:
             return bad - good <= (4 if laboured else 1) * _WITHIN * bad or bad < 1e-7

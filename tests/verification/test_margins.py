@@ -1,7 +1,11 @@
 import json
 import math
+from dataclasses import replace
+
+import pytest
 
 import certify
+from solvers.chain import Chain
 
 LEVELS = {"lyapunov": "x^2", "eps": 0.1, "c1": 0.0081, "c2": 0.9, "solver": "taylor", "jobs": 1}
 
@@ -63,3 +67,19 @@ def test_what_was_proved_is_kept_when_the_search_is_stopped(monkeypatch):
     found = certify.margins(None, lag(), vary="gain,a", **LEVELS)
     assert found.margins["gain"].low < 0.3 and (found.parameters["a"].low, found.parameters["a"].high) == (1, 1)
     assert found.to_json()["cut_short"] and "Time ran out" in str(found)
+
+
+def test_a_rigorous_check_gets_no_range_from_a_solver_that_ignores_rounding(monkeypatch):
+    real = Chain.decide
+
+    def careless_when_varied(chain, claim, budget):
+        return replace(real(chain, claim, budget), rigorous=claim.input.size == 1)
+
+    monkeypatch.setattr(Chain, "decide", careless_when_varied)
+    found = certify.margins(None, lag(), vary="noise", **LEVELS)
+    assert found.check.to_json()["rigorous"] and found.margins["noise"].high == 0
+
+
+def test_convergence_cannot_be_required_of_a_range():
+    with pytest.raises(certify.InputError, match="not proved over a range"):
+        certify.margins(None, lag(), require_asymptotic=True, **LEVELS)
