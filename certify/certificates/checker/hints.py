@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from math import comb
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from certify.certificates.checker.functions import extent
 from solvers.graph import Affine, Apply, Array, Constant, Node, Product
-
-if TYPE_CHECKING:
-    from certify.certificates.checker.models import Model
 
 _FLOATS, _ALL_FLOATS = 16_000_000, 160_000_000  # that the models may hold: of one batch, and of all threads
 _TERMS = 220  # of a shallow layer's models
@@ -82,7 +79,7 @@ def preimages(name: str, value: float) -> Array:
     return np.asarray(low + (1 + abs(low)) * np.outer([-1, 1], np.logspace(-15, -3, 25)).ravel())
 
 
-def blame(parts: dict[Model, Array], form: Array) -> Array:
+def blame(parts: dict[Any, Array], form: Array) -> Array:
     """By axis: each model's part in a goal's error goes to the axes along which its arguments vary."""
     n = form.shape[1] - 1
     total = 0.05 * np.abs(form[:, :n, :n]).sum(axis=2)
