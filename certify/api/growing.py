@@ -1,7 +1,7 @@
 """`certify.grow`: from a plant's equations to the largest region that verifies, and the files that prove it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from certify import __version__
 from certify.api.result import Result
 from certify.reporting.growth import Comparison, Milestone, failure, growth_summary, manifest_entry
-from certify.simulation.resting import controller_fault, locate_rest, plant_fault
+from certify.simulation.resting import conserved_fault, controller_fault, locate_rest, plant_fault
 from certify.specification.controller import control_law, is_derived
 from certify.specification.levels import Levels
 from certify.specification.problem import Problem
@@ -19,10 +19,9 @@ from certify.support.arguments import public, require_whole
 from certify.support.outputs import require_file, require_picture, require_writable
 from certify.support.textfile import json_ready
 from certify.synthesis.files import Files
-from certify.synthesis.growth import MOST_LEARNERS, Effort, Growth, new_learner
-from certify.synthesis.learner import Learner
-from certify.synthesis.loop import Attempt, Loop, fitting
-from certify.synthesis.networks import kept, linear_controller, outline_of, own_network
+from certify.synthesis.growth import MOST_LEARNERS, Effort, Growth, Recipe
+from certify.synthesis.loop import Attempt, Loop
+from certify.synthesis.networks import linear_controller, outline_of
 from certify.synthesis.task import Models, Task, task_for_controller, task_for_design
 from certify.synthesis.trials import Trials, basin_share, starts_within
 from certify.systems.linear import lqr
@@ -205,7 +204,7 @@ class Grow:
         offset = np.inf if rest.point is None else np.linalg.norm((rest.point - system.state_at_rest) / task.radii)
         if not offset < 1 and (warning := next(equilibrium_warnings(system), None)):
             raise InputError(f"{system.name}: {warning}")
-        if fault and (cause := plant_fault(system)):
+        if cause := (plant_fault(system) if fault or not task.decays else None) or conserved_fault(system):
             raise InputError(cause)
         if fault and not designs:
             remedy = " Train a controller with --controller-out." if system.inputs else " Check [equilibrium]."
@@ -237,30 +236,25 @@ class Grow:
                 growth.try_as_given(given, Models(self.problem.value.graph, policy), _part(working))
             origin = "a trained network"
             if not working.spent and growth.share < 1:
-                growth.run(self._learners(working), working)
+                growth.run(list(self._recipes(budget.jobs)), working)
             # What follows is brief, and after Ctrl-C it must still run.
             closing_budget = Budget(jobs=budget.jobs).at_most(min(max(budget.seconds_left, _CLOSING_SECONDS), 10.0))
             if written is None:
-                reason = failure(
-                    None if growth.last is None else growth.last.result, budget.cancel.is_set(), working.spent
-                )
+                last = None if growth.last is None else growth.last.result
+                reason = failure(last, budget.cancel.is_set(), working.spent, self._task.decays)
                 return Grown("unknown", time.monotonic() - self._began, reason, reason=reason)
             return self._finish(written, quadratic, tuple(history), closing_budget)
 
-    def _learners(self, budget: Budget) -> list[Learner]:
-        task, options, system, seed = self._task, self._options, self.problem.system, self._effort.seed
-        policy, learners = Models.of(self.problem).controller, []
-        outline = outline_of(task, self.problem.value.graph) if options.has_value else None
-        for variant in range(min(budget.jobs, MOST_LEARNERS)):
-            controller = kept(policy)
+    def _recipes(self, jobs: int) -> Iterator[Recipe]:
+        task, models = self._task, Models.of(self.problem)
+        outline = outline_of(task, models.value) if self._options.has_value else None
+        # A recipe goes to another process, where a model in the user's own form is of no use.
+        options = replace(self._options, system=task.system.name, value=None, controller=None)
+        for variant in range(min(jobs, MOST_LEARNERS)):
             if task.gain is not None:
-                task = replace(task_for_design(system, options, by_ranges=variant % 2 == 1), bounds=task.bounds)
-            elif policy is not None and self._files.controller is not None:
-                controller = own_network(policy, task.observations(), np.random.default_rng(seed))
-            learners.append(new_learner(task, controller, seed, variant, outline[0] if outline else None))
-            if outline is not None:
-                learners[-1].train(fitting(), budget)
-        return learners
+                task = replace(task_for_design(task.system, options, by_ranges=variant % 2 == 1), bounds=task.bounds)
+            own = replace(task, options=options)
+            yield Recipe(own, models.controller, self._effort.seed, variant, outline[0] if outline else None)
 
     def _finish(
         self, result: Verification, quadratic: Verification | None, history: tuple[Milestone, ...], budget: Budget

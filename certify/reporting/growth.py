@@ -64,7 +64,7 @@ def manifest_entry(claim: Mapping[str, Any]) -> str:
     return "\n".join(["[[check]]", *(f"{key} = {json.dumps(one, ensure_ascii=False)}" for key, one in claim.items())])
 
 
-def failure(last: Verification | None, interrupted: bool, out_of_time: bool) -> str:
+def failure(last: Verification | None, interrupted: bool, out_of_time: bool, decays: bool) -> str:
     cause = "The run was interrupted" if interrupted else "Time ran out" if out_of_time else "Training stalled"
     sentences = [f"NOT GROWN. {cause} before any region verified, so nothing was written."]
     for name, finding in last.findings.items() if last is not None else ():
@@ -72,7 +72,12 @@ def failure(last: Verification | None, interrupted: bool, out_of_time: bool) -> 
             sentences.append(
                 f"For the last V tried, `{name}` fails at {last.problem.system.describe(finding.witness)}."
             )
-    if not interrupted:
+    if not decays:
+        sentences.append(
+            "At the equilibrium the linearised loop has a mode that does not decay, so the plant may be one that "
+            "cannot be stabilised. Check [dynamics], `inputs` and any controller."
+        )
+    elif not interrupted:
         remedy = "Raise --timeout, or give" if out_of_time else "Check that the loop can be stabilised, or give"
         sentences.append(f"{remedy} a larger --eps: noise, uncertainty and sampling each need room in the ball.")
     return wrapped(" ".join(sentences))

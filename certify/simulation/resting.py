@@ -101,3 +101,23 @@ def plant_fault(system: System) -> str | None:
                 "on it. No training can help. Check [dynamics] and `inputs`."
             )
     return None
+
+
+def conserved_fault(system: System) -> str | None:
+    """Why no controller can stabilise the plant: a sum of states that no sampled state and input changes."""
+    random, low, high = np.random.default_rng(0), system.domain.low, system.domain.high
+    states, rest = random.uniform(low, high, (256, len(low))), system.input_at_rest
+    inputs = rest + (1 + np.abs(rest)) * random.normal(size=(256, len(rest)))
+    changes = Evaluator([system.dynamics.output])(np.hstack([states, inputs]))[0] - states * system.discrete
+    changes = changes[np.isfinite(changes).all(axis=1)]
+    if len(changes) < 64:
+        return None
+    _, sizes, sums = np.linalg.svd(changes / (np.abs(changes).max(axis=0) + 1e-300), full_matrices=False)
+    if sizes[-1] > 1e-11:
+        return None
+    names = [name for name, weight in zip(system.states, sums[-1], strict=True) if abs(weight) > 1e-6]
+    what = names[0] if len(names) == 1 else f"a weighted sum of {', '.join(names)}"
+    return (
+        f"{system.name} cannot be stabilised: {what} never changes, whatever the input. No training can help. Check "
+        "the equations, or leave that quantity out of the states."
+    )

@@ -10,10 +10,9 @@ import numpy as np
 from certify.simulation.resting import RestingPoint, controller_fault, locate_rest, plant_fault
 from certify.specification.problem import Problem
 from certify.synthesis.files import Files
-from certify.synthesis.growth import Effort, Growth, new_learner
-from certify.synthesis.learner import Learner
+from certify.synthesis.growth import Effort, Growth, Recipe
 from certify.synthesis.loop import Attempt, Loop, Stage, schedule_for
-from certify.synthesis.networks import kept, widths_for
+from certify.synthesis.networks import widths_for
 from certify.synthesis.task import Models, Task, task_for_controller
 from certify.verification.ball import ball
 from certify.verification.options import Options
@@ -67,7 +66,7 @@ def _grow(loop: Loop, task: Task, quadratic: Models, budget: Budget) -> Attempt 
     growth = Growth(loop, Effort(steps=_GROWING_STEPS))
     growth.try_as_given(task, quadratic, budget.at_most(budget.seconds_left / 2))
     seconds = min(0.8 * budget.seconds_left, _GROWING_SECONDS * (1 if growth.best else 30))
-    growth.run([_learner(task, quadratic)], budget.at_most(seconds))
+    growth.run([Recipe(task, quadratic.controller)], budget.at_most(seconds))
     return growth.best
 
 
@@ -77,12 +76,8 @@ def _insist(loop: Loop, task: Task, quadratic: Models, trains: bool, budget: Bud
     loop.record(first)
     if first or budget.spent or not trains:
         return first
-    learner, neurons = _learner(task, quadratic), sum(widths_for(task))
+    learner, neurons = Recipe(task, quadratic.controller)(), sum(widths_for(task))
     return loop.insist(first, (Stage(learner, schedule_for(task, steps, 1.0), neurons) for steps in STEPS), budget)
-
-
-def _learner(task: Task, models: Models) -> Learner:
-    return new_learner(task, kept(models.controller), seed=0)
 
 
 def _failure(result: Verification, trained: int, fault: str | None, budget: Budget) -> Iterator[str]:

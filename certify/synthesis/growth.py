@@ -4,22 +4,31 @@ import math
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from certify.simulation.trajectories import sample_starts
 from certify.synthesis.learner import Learner, Schedule, Student
-from certify.synthesis.loop import Attempt, Loop, Stoppable, schedule_for
-from certify.synthesis.networks import Network, control_network, fixed_network, kept, value_network, widths_for
+from certify.synthesis.loop import Attempt, Loop, Stoppable, fitting, schedule_for
+from certify.synthesis.networks import (
+    control_network,
+    fixed_network,
+    kept,
+    own_network,
+    value_network,
+    widths_for,
+)
 from certify.synthesis.penalties import Guides
+from certify.synthesis.remote import Trainer
 from certify.synthesis.task import Models, Task
 from solvers.claim import Budget
 from solvers.evaluate import evaluate
 from solvers.graph import Graph
 
-_FIRST_STEPS, _LONGER = 1280, 4
+_FIRST_STEPS, _FEWEST_STEPS, _LONGER = 1280, 320, 4
 MOST_LEARNERS = 4
 _PROOF_SHARE = 0.2  # of all the time, is what one proof should take at most
 _CHEAPER = 6  # about how many times shorter one unit of caution makes a proof
@@ -33,14 +42,27 @@ class Effort:
     counterexamples: bool = True  # only a benchmark turns them off
 
 
-def new_learner(
-    task: Task, controller: Network | None, seed: int, variant: int = 0, outline: Graph | None = None
-) -> Learner:
-    """It makes a controller too if the task has a gain for one to start from. V is first fitted to any `outline`."""
-    random, c2 = np.random.default_rng([seed, variant]), task.options.c2
-    value = value_network(task, widths_for(task, variant), random, c2 if isinstance(c2, float) and c2 > 0 else 1.0)
-    control = controller if task.gain is None else control_network(task, random)
-    return Learner(task, Student(value, control, guides=Guides(outline=outline)), int(random.integers(2**32)))
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """Makes a learner, in any process. The learner makes a controller too if the task has a gain to start from."""
+
+    task: Task
+    controller: Graph | None
+    seed: int = 0
+    variant: int = 0
+    outline: Graph | None = None  # that V is first fitted to
+
+    def __call__(self) -> Learner:
+        task, c2, random = self.task, self.task.options.c2, np.random.default_rng([self.seed, self.variant])
+        value = value_network(
+            task, widths_for(task, self.variant), random, c2 if isinstance(c2, float) and c2 > 0 else 1.0
+        )
+        controller = kept(self.controller) if task.gain is None else control_network(task, random)
+        if task.gain is None and self.controller is not None and not task.rests_at_centre:
+            controller = own_network(self.controller, task.observations(), random)
+        return Learner(
+            task, Student(value, controller, guides=Guides(outline=self.outline)), int(random.integers(2**32))
+        )
 
 
 class Growth:
@@ -65,42 +87,53 @@ class Growth:
             schedule = replace(schedule_for(task, 0), margin=0.004 * bool(task.hold), gap=0.02)
             self._offer(self._loop.test(learner, schedule, budget, patient=False), None)
 
-    def run(self, learners: Sequence[Learner], budget: Budget) -> None:
+    def run(self, recipes: Sequence[Recipe], budget: Budget) -> None:
         """Each learner trains and proves on its own share of the cores."""
-        each = Stoppable.within(budget, max(budget.jobs // len(learners), 1))
-        with ThreadPoolExecutor(len(learners)) as pool:
-            try:
-                list(pool.map(lambda learner: self._pursue(learner, each), learners))
-            finally:
-                each.stop()  # or an exception would wait for the others
+        each = Stoppable.within(budget, max(budget.jobs // len(recipes), 1))
+        with ExitStack() as stack:
+            trainers = [stack.enter_context(closing(Trainer(one))) if recipes[1:] else None for one in recipes]
+            pool = stack.enter_context(ThreadPoolExecutor(len(recipes)))
+            stack.callback(each.stop)  # or an exception would wait for the others
+            for future in as_completed(
+                pool.submit(self._pursue, *one, each) for one in zip(recipes, trainers, strict=True)
+            ):
+                future.result()
 
-    def _pursue(self, learner: Learner, budget: Budget) -> None:
+    def _pursue(self, recipe: Recipe, trainer: Trainer | None, budget: Budget) -> None:
         """Rounds grow longer until one takes the time that is left. Caution keeps the proofs affordable."""
+        with np.errstate(all="ignore"):
+            learner = recipe()
+            learner.delegate = None if trainer is None else trainer.train
+            if recipe.outline is not None:
+                learner.train(fitting(), budget)
         whole, allowed = budget.seconds_left, self._effort.steps or math.inf
         steps, caution, pace, proof, rate, barren = _FIRST_STEPS, 0.0, 0.0, 0.0, Schedule.rate, 0
         while allowed > 0 and barren < _PATIENCE and self.share < 1 and not budget.spent:
             # Longer training makes a longer proof, and gains far less than a proof that is cut short would lose.
             left = budget.seconds_left
             seconds = left - min(max(5 * proof + 5000 * pace, 0.35 * left), 0.7 * left)
-            if seconds < _FIRST_STEPS * pace:
+            if seconds < _FEWEST_STEPS * pace or left < 1.5 * proof:
                 return
             if last := steps * (1 + _LONGER / 2) > min(allowed, seconds / pace if pace else math.inf):
                 steps = int(min(allowed, 1e9))
             schedule = schedule_for(learner.task, steps, caution)
             searching = schedule.counterexamples * self._effort.counterexamples
             schedule = replace(schedule, seconds=seconds / (1 if last else 2), rate=rate, counterexamples=searching)
+            limit = max(_PROOF_SHARE * whole, 6.0) if self.best or learner.task.decays else 3.0
             began, before, best = time.monotonic(), learner.steps, self.share
             with np.errstate(all="ignore"):
                 learner.train(schedule, budget)
                 pace = (time.monotonic() - began) / max(learner.steps - before, 1)
-                attempt = self._test(learner, schedule, budget if last else budget.at_most(_PROOF_SHARE * whole))
+                attempt = self._test(learner, schedule, budget if last else budget.at_most(limit))
             allowed -= min(steps, learner.steps - before)
             barren = barren + 1 if self.share <= _WORTHWHILE * best else 0
-            excess = 0.0 if attempt is None else attempt.proof_seconds / (_PROOF_SHARE * whole / 2)
+            excess = 0.0 if attempt is None else attempt.proof_seconds / max(_PROOF_SHARE * whole / 2, 2.0)
             proof = proof if attempt is None else min(attempt.proof_seconds, _PROOF_SHARE * whole)
             if excess > 1 or (attempt is not None and not attempt):
                 caution += min(max(math.log(max(excess, 1.0), _CHEAPER), 0.5), 2.5)
                 barren = barren if excess <= 1 else 0
+            if self.best is None and not learner.task.decays and learner.steps > _FIRST_STEPS * _LONGER:
+                return  # such a loop can seldom be stabilised at all
             if last:
                 rate /= 4  # whatever time remains goes to refining this candidate
             elif excess < 2:

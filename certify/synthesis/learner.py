@@ -1,7 +1,9 @@
 """Trains V, and the controller with it, on fresh points and on the counterexamples that a search finds."""
 
 import time
+from collections.abc import Callable
 from dataclasses import astuple, dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -65,6 +67,7 @@ class Learner:
         self._dials = Dials(1.0, 1.0, 0.0, 0.0, 1e-4, 0.0, 0.0)
         self._memory, self._lowest = np.zeros((self._size, 0)), np.zeros((self._size, 1))
         self._climb = min(2 * len(task.scale) ** 2, 60)  # steps of a search
+        self.delegate: Callable[[Learner, Schedule, Budget], bool] | None = None  # trains elsewhere, if it can
         self._names: list[str] = []
         self._typical = 0.0  # length of the gradient. One that is much longer is cut back.
         self.steps, self.losses = 0, dict[str, float]()
@@ -72,6 +75,15 @@ class Learner:
         self._loss, self._height = Tape(self._loss_graph, size, "weights"), Tape(self._height_graph, size)
         self._violation, self._slope = Tape(self._violation_graph, size), Tape(self._violation_graph, size, "points")
         self._find_region()
+
+    @property
+    def state(self) -> tuple[Any, ...]:
+        """All that training changes."""
+        return self.weights, self.steps, self.losses, self._dials, self._memory, self._sampler.particles
+
+    @state.setter
+    def state(self, state: tuple[Any, ...]) -> None:
+        self.weights, self.steps, self.losses, self._dials, self._memory, self._sampler.particles = state
 
     @property
     def models(self) -> Models:
@@ -94,6 +106,8 @@ class Learner:
         self._remember(self._sampler.complete(np.repeat(self._sampler.position(states), 4, axis=1)))
 
     def train(self, schedule: Schedule, budget: Budget) -> None:
+        if budget.spent or (self.delegate is not None and self.delegate(self, schedule, budget)):
+            return
         began, first, optimiser = time.monotonic(), self.steps, Soap([layer.start.shape for layer in self._layers])
         pace = np.concatenate([np.full(layer.start.size, layer.pace) for layer in self._layers])
         decay = np.concatenate([np.full(layer.start.size, schedule.decay * layer.decays) for layer in self._layers])

@@ -19,7 +19,7 @@ class Sampler:
     def __init__(self, task: Task, random: np.random.Generator) -> None:
         self._task, self._random, self._size = task, random, len(task.scale)
         self._centre = self.position(task.centre[None])
-        self._particles, self._stride = self._uniform(_PARTICLES), 0.5
+        self.particles, self._stride = self._uniform(_PARTICLES), 0.5
         self.inside = 1.0  # the share of the particles that lie in the region itself
 
     def position(self, states: Array) -> Array:
@@ -36,11 +36,11 @@ class Sampler:
     @property
     def spread(self) -> Array:
         """The particles' covariance."""
-        return np.atleast_2d(np.cov(self._particles[:, :1024]))
+        return np.atleast_2d(np.cov(self.particles[:, :1024]))
 
     def move(self, height: Function) -> None:
         """A Metropolis step. It proposes the difference of two other particles, which suits a thin region too."""
-        random, particles, limit = self._random, self._particles, min(_BEYOND / self._size, 0.6)
+        random, particles, limit = self._random, self.particles, min(_BEYOND / self._size, 0.6)
         first, second = (np.roll(particles, shift, axis=1) for shift in random.integers(1, _PARTICLES, 2))
         proposed = particles + (first - second) * (self._stride * 2 * random.random(_PARTICLES))
         proposed[:, :512] = self._uniform(512)
@@ -54,11 +54,11 @@ class Sampler:
             particles = self._centre + (particles - self._centre) * np.where(stranded, 0.7, 1.0)
         elif stranded.any():
             particles[:, stranded] = particles[:, random.choice(np.flatnonzero(~stranded), stranded.sum())]
-        self._particles, self.inside = particles.take(random.permutation(_PARTICLES), axis=1), float((here < 0).mean())
+        self.particles, self.inside = particles.take(random.permutation(_PARTICLES), axis=1), float((here < 0).mean())
 
     def even(self, count: int) -> Array:
         """Samples of the volume."""
-        return self._particles.take(np.arange(count) + self._random.integers(_PARTICLES), axis=1, mode="wrap")
+        return self.particles.take(np.arange(count) + self._random.integers(_PARTICLES), axis=1, mode="wrap")
 
     def awkward(self, count: int) -> Array:
         """Where even samples are rare: near the centre, on the ball, on faces and edges, and far from the region."""

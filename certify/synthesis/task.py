@@ -9,7 +9,7 @@ from certify.simulation.trajectories import sample_starts
 from certify.specification.controller import control_law
 from certify.specification.plant import plant
 from certify.specification.problem import Problem
-from certify.systems.linear import Linearisation, linearise, lyapunov, quadratic
+from certify.systems.linear import Linearisation, decay_rate, linearise, lyapunov, quadratic
 from certify.systems.system import System
 from certify.verification.ball import half_axes
 from certify.verification.options import Options
@@ -37,6 +37,7 @@ class Task:
     speed: float  # the geometric mean of the rates of the closed loop's modes, per unit of time or per step
     gain: Array | None = None  # of a linear controller that goes with P, where the controller is to be trained
     bounds: Box | None = None  # on the inputs of that controller
+    decays: bool = True  # whether the linearisation of the closed loop does
     rests_at_centre: bool = True  # False where training may move the resting point
 
     @property
@@ -67,7 +68,8 @@ class Task:
         system = self.system
         noisy = system.deploy.noise is not None and system.deploy.noise.any()
         disturbed = system.uncertain or noisy or system.warnings or (self.centre != system.state_at_rest).any()
-        return self.rests_at_centre and not (disturbed or self.options.mu or self.options.c1 is not None)
+        floored = self.options.mu or self.options.c1 is not None
+        return self.decays and self.rests_at_centre and not (disturbed or floored)
 
 
 def task_for_controller(system: System, options: Options, controller: Graph | None, rest: Array | None) -> Task:
@@ -87,7 +89,9 @@ def task_for_controller(system: System, options: Options, controller: Graph | No
         weight = weight + 1e-3 * (np.mean(weight.diagonal() * scale**2) or 1.0) * np.diag(scale**-2)
         if (form := lyapunov(closed, weight, system.discrete)) is not None:
             break
-    return Task(system, options, centre, _definite(form, scale), _speed(closed, system.discrete))
+    return Task(
+        system, options, centre, _definite(form, scale), _speed(closed, system.discrete), decays=form is not None
+    )
 
 
 def task_for_design(system: System, options: Options, by_ranges: bool = False) -> Task:
@@ -103,6 +107,8 @@ def task_for_design(system: System, options: Options, by_ranges: bool = False) -
     try:
         form = (solve_discrete_are if model.discrete else solve_continuous_are)(model.a, model.b, model.q, model.r)
         gain = model.best_gain(form)
+        if decay_rate(model.closed(gain), model.discrete) <= 0:
+            raise ValueError("the gain does not stabilise")
     except (np.linalg.LinAlgError, ValueError):
         if system.cost is not None and not by_ranges:
             return task_for_design(system, options, by_ranges=True)
@@ -112,7 +118,7 @@ def task_for_design(system: System, options: Options, by_ranges: bool = False) -
     asked = np.array([float(f"{one:.2g}") or 1.0 for one in 1.05 * np.abs(gain) @ scale])
     low, high, rest = system.limits.low, system.limits.high, system.input_at_rest
     bounds = Box(np.where(np.isfinite(low), low, rest - asked), np.where(np.isfinite(high), high, rest + asked))
-    return Task(system, options, system.state_at_rest, _definite(form, scale), speed, gain, bounds)
+    return Task(system, options, system.state_at_rest, _definite(form, scale), speed, gain, bounds, form is not None)
 
 
 def _weighted(system: System, by_ranges: bool) -> Linearisation:

@@ -12,8 +12,12 @@ import adapters
 import certify
 from certify.api.growing import Grow
 from certify.synthesis.files import Files
-from certify.synthesis.growth import Effort
+from certify.synthesis.growth import Effort, Recipe
+from certify.synthesis.learner import Schedule
+from certify.synthesis.remote import Trainer
+from certify.synthesis.task import task_for_controller
 from certify.verification.options import Options
+from solvers.claim import Budget
 from solvers.evaluate import evaluate
 
 BRIEF = {"steps": 640, "jobs": 1, "timeout": 600}
@@ -105,6 +109,7 @@ def test_nothing_is_written_unless_it_verifies(folder):
     ("system", "flags", "message"),
     [
         (RUNAWAY, ["--controller-out", "u.onnx"], "cannot be stabilised"),
+        (RUNAWAY.replace('a = "a"', 'a = "-u"'), ["--controller-out", "u.onnx"], "sum of a, b never changes"),
         (VAN_DER_POL + "equilibrium = { a = 1.0 }", [], "equilibrium is not one"),
         (VAN_DER_POL.replace("a^2 - 1", "1 - a^2"), [], "cannot be stabilised"),
         (PENDULUM, ["--controller", "soft.onnx"], "--controller-out"),
@@ -128,3 +133,16 @@ def test_train_points_to_grow(run_certify, folder):
     system = saved_system(folder, WEAK + 'cost = { q = "theta^2 + omega^2", r = [[1]] }')
     code, out, _ = run_certify("train", "elm", "--system", system, "--out", "v.onnx")
     assert code == 1 and out.splitlines()[-1].split()[:2] == ["certify", "grow"]
+
+
+def test_training_runs_in_another_process_and_survives_its_failure(folder):
+    options = Options(system="plant", eps="10%", c2="max", boundary="inward")
+    recipe = Recipe(
+        task_for_controller(certify.load_system(saved_system(folder, VAN_DER_POL)), options, None, None), None
+    )
+    learner, trainer = recipe(), Trainer(recipe)
+    before, learner.delegate = learner.weights, trainer.train
+    assert trainer.train(learner, Schedule(32), Budget()) and learner.steps == 32 and (learner.weights != before).any()
+    trainer._child.kill()
+    learner.train(Schedule(32), Budget())
+    assert learner.steps == 64
