@@ -64,8 +64,11 @@ class Attempt:
         """Of the domain, in the region; zero unless it verifies."""
         return self.result.coverage or 0.0
 
-    def merit(self) -> tuple[bool, bool, int]:
-        return bool(self), not self.result.seems_false, -sum(map(len, self.points.values()))
+    def merit(self) -> tuple[bool, bool, float]:
+        """Of two attempts that fail, the better has fewer counterexamples, or with none the larger region."""
+        if self.result.seems_false:
+            return False, False, -sum(map(len, self.points.values()))
+        return bool(self), True, covered_share(self.result.problem.loop, self.result.levels.c2) or 0.0
 
     def __bool__(self) -> bool:
         return bool(self.result) and self.rejected is None

@@ -53,7 +53,7 @@ class _Layer:
         for basis, spread, other in zip((self.left, self.right), self._spreads, (2, 1), strict=True):
             old = basis.copy()
             if 1 < len(basis) <= _WIDEST:
-                spread[:] = 0.7 * spread + np.tensordot(gradients, gradients, [(0, other)] * 2)
+                spread[:] = 0.7 * spread + np.tensordot(gradients, gradients, ((0, other), (0, other)))
                 basis[:] = np.linalg.eigh(spread)[1]
             changes.append(basis.T @ old)
         left, right = changes

@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -74,7 +75,8 @@ def serve() -> None:
     """The child's side. It ends as soon as its parent does, and leaves Ctrl-C to the parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     answers, sys.stdout, requests = sys.stdout.buffer, sys.stderr, queue.SimpleQueue[Any]()
-    threading.Thread(target=_receive, args=(sys.stdin.buffer, requests, lambda: os._exit(0)), daemon=True).start()
+    end = partial(os.kill, os.getpid(), signal.SIGTERM)
+    threading.Thread(target=_receive, args=(sys.stdin.buffer, requests, end), daemon=True).start()
     learner = requests.get()()
     while (request := requests.get()) is not None:
         learner.state, schedule, seconds = request

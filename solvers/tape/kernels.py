@@ -23,7 +23,8 @@ _SOURCE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
 def kernel(writer: Callable[..., None], *parameters: Any) -> Writer:
     """Machine code is kept between runs under its parameters, so the hash of this file is made one of them."""
-    return (_write, _SOURCE, writer.__name__, *parameters)
+    named: tuple[Any, ...] = (_SOURCE, writer.__name__, *parameters)
+    return (_write, *named)
 
 
 def _write(k: Kernel, _source: str, name: str, *parameters: Any) -> None:

@@ -217,7 +217,7 @@ def test_no_more_than_the_basin_is_asked_for(folder):
 
 def test_a_gain_that_falls_short_is_told_as_a_gain(folder, monkeypatch):
     monkeypatch.setattr(repair, "MOST_ROUNDS", 1)
-    system, value = saved_system(folder, VAN_DER_POL), quadratic([[1.5, -0.5], [-0.5, 1]])
+    system, value = saved_system(folder, VAN_DER_POL), quadratic([[1.2, -0.15], [-0.15, 1]])
     before = certify.check(value, system, c2="max", **QUICK).coverage
     outcome = certify.retrain(value, system, "v.onnx", c2="max", min_volume=0.6, **QUICK)
     assert outcome.verdict == "unknown" and outcome.before.volume == before < outcome.after.volume
