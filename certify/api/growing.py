@@ -304,4 +304,4 @@ class Grow:
 
 
 def _part(budget: Budget) -> Budget:
-    return budget.at_most(_FIRST_SHARE * budget.seconds_left + 1.0)
+    return budget.at_most(_FIRST_SHARE * budget.seconds_left + 3.0)
