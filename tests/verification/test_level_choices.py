@@ -78,8 +78,8 @@ def test_only_max_takes_a_discrete_region_past_the_boundary():
 
 
 def test_a_chosen_level_leaves_room_for_rounding():
-    result = check(system(x="-x", y="-y"), "(x^2 + y^2/100 + 1e6*cos(x)^2) + 1e6*sin(x)^2 - 1e6", eps=0.02, timeout=60)
-    assert result.conditions["inner"].status == "verified"
+    result = check(system(x="-x", y="-y"), "(x^2 + y^2/100 + 1e10) - 1e10", eps=0.2, timeout=60)
+    assert result and 0.4 < result.levels.c1 / 0.0004 < 0.99
 
 
 def test_rounding_is_named_as_the_obstacle():
