@@ -11,6 +11,7 @@ from certify.specification.convergence import Convergence, Ellipsoid, Funnel
 from certify.specification.levels import Levels
 from certify.specification.loop import close_loop
 from certify.systems import builtin_text, parse_system
+from certify.verification.convergence import proof
 from certify.verification.convergence.proposal import Proposer
 from solvers.claim import Budget
 from solvers.graph import Graph, apply, variable
@@ -184,3 +185,10 @@ def test_the_flag_makes_it_part_of_the_exit_code(run_certify, tmp_path):
     code, out, err = run_certify(*words, "--require-asymptotic")
     assert (code, json.loads(out)["verdict"], json.loads(out)["asymptotic"]["status"]) == (3, "unknown", "unknown")
     assert "convergence is required" in err
+
+
+def test_the_resting_point_is_located_where_the_search_rounds_more_than_the_enclosure(monkeypatch):
+    enclose = proof.enclose
+    monkeypatch.setattr(proof, "enclose", lambda *given: [(low, high / 10) for low, high in enclose(*given)])
+    found = certify.check(None, plant(x="-x + 0.001*cos(y)", y="-y"), lyapunov="x^2 + y^2", c2=0.5).asymptotic
+    assert found.status == "verified" and abs(found.equilibrium[0] - 0.001) <= found.radius < 1e-9

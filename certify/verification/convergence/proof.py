@@ -125,10 +125,12 @@ class _Prover:
     def _finished(self, last: Ellipsoid, rate: float) -> ConvergenceProof:
         loop, proposer = self._condition.loop, self._proposer
         ((_, high),) = enclose([distance(loop, last, rate)], loop.x, last.centre, last.centre)
-        radius = 2 * float(high.max())
-        if not 0 < radius < math.inf or not self._proves(self._condition.rests(last, rate, radius)):
-            raise NotProvedError("the resting point could not be located")
-        return ConvergenceProof(Funnel(proposer.level, proposer.chain, rate, radius), tuple(self._covers))
+        # The search bounds rounding in its own way, which can be wider than this enclosure.
+        for radius in (float(high.max()) * factor for factor in (2, 100, 10_000)):
+            claim = self._condition.rests(last, rate, radius) if 0 < radius < math.inf else None
+            if claim is not None and self._decide(claim, self._budget).status == "verified":
+                return ConvergenceProof(Funnel(proposer.level, proposer.chain, rate, radius), tuple(self._covers))
+        raise NotProvedError("the resting point could not be located")
 
     def _proves(self, claim: Claim, frame: Ellipsoid | None = None) -> bool:
         """Tells the proposer where a claim fails. `frame` is the ellipsoid in whose coordinates it is stated."""
