@@ -8,7 +8,7 @@ from collections.abc import Hashable
 from adapters.proto import pb
 from adapters.reader.interpreter import needed_nodes
 
-_KEEP_ORDER = ("Reshape", "Expand", "Identity", "Slice", "Flatten")  # of as many values as the mask picks, or of one
+_KEEP_ORDER = ("Reshape", "Expand", "Identity", "Flatten")  # of as many values as the mask picks, or of one
 _ELEMENTWISE = (
     *("Add", "Sub", "Mul", "Div", "Neg", "Pow", "Abs", "Sqrt", "Exp", "Log", "Sin", "Cos", "Tanh", "Sigmoid", "Relu"),
     *("Min", "Max", "Clip", "Sign", "Reciprocal", "Cast"),
@@ -72,11 +72,29 @@ class _Rewriter:
         if maker.op_type == "GatherND" and len(inputs) == 2 and not any(one.i for one in maker.attribute):
             if self._form(self._mask(inputs[1])) in map(self._form, (mask, self._unexpanded(mask))):
                 return inputs[0]
-        elif depth and maker.op_type in _KEEP_ORDER and 0 < len(inputs) < 5:  # a fifth input could reverse a slice
+        elif depth and inputs and (maker.op_type in _KEEP_ORDER or self._keeps_all(maker, mask)):
             return self._dense(inputs[0], mask, depth - 1)
         elif depth and maker.op_type in _ELEMENTWISE:
             return self._added(maker, [self._dense(one, mask, depth - 1) for one in inputs])
         raise _NoMatchError
+
+    def _keeps_all(self, node: pb.NodeProto, mask: str) -> bool:
+        """Whether this is the slice `[0 : count]` that exporters add, with the count of what the mask picks."""
+        if node.op_type != "Slice" or len(node.input) not in (3, 4):  # a fifth input could reverse it
+            return False
+        zeros, name = [node.input[1], *node.input[3:]], node.input[2]
+        for operator in ("Unsqueeze", "Gather", "Shape"):
+            maker = self._makers.get(name)
+            if maker is None or maker.op_type != operator or not maker.input or any(one.i for one in maker.attribute):
+                return False
+            zeros, name = zeros + maker.input[1:], maker.input[0]
+        return all(map(self._is_zero, zeros)) and self._form(self._mask(name)) == self._form(mask)
+
+    def _is_zero(self, name: str) -> bool:
+        maker = self._makers.get(name)
+        tensors = [one.t for one in maker.attribute] if maker is not None and maker.op_type == "Constant" else []
+        tensors += [one for one in self._graph.initializer if one.name == name]
+        return len(tensors) == 1 and (tensors[0].raw_data == bytes(8) or list(tensors[0].int64_data) == [0])
 
     def _unexpanded(self, name: str) -> str:
         maker = self._makers.get(name)

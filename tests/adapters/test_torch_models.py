@@ -148,6 +148,17 @@ def masked(net, x):
     return y
 
 
+def test_a_masked_assignment_from_a_part_of_the_picked_values_is_refused(tmp_path):
+    def formula(net, x):
+        y = 2 * x
+        y[x > 0] = x[x > 0][:1]
+        return y
+
+    torch.onnx.export(Formula(formula).eval(), (torch.ones(1, 3),), tmp_path / "net.onnx", dynamo=False)
+    with pytest.raises(InputError, match="NonZero"):
+        adapters.load(tmp_path / "net.onnx")
+
+
 @pytest.mark.parametrize("dynamo", [False, True])
 def test_masks_angles_and_choices(tmp_path, dynamo):
     if dynamo:
