@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from certify.simulation.coverage import covered_share
 from certify.simulation.trajectories import sample_starts
 from certify.synthesis.learner import Learner, Schedule, Student
 from certify.synthesis.loop import Attempt, Loop, Stoppable, fitting, schedule_for
@@ -108,6 +109,7 @@ class Growth:
                 learner.train(fitting(), budget)
         whole, allowed = budget.seconds_left, self._effort.steps or math.inf
         steps, caution, pace, proof, rate, barren = _FIRST_STEPS, 0.0, 0.0, 0.0, Schedule.rate, 0
+        restarts = 0
         while allowed > 0 and barren < _PATIENCE and self.share < 1 and not budget.spent:
             # Longer training makes a longer proof, and gains far less than a proof that is cut short would lose.
             left = budget.seconds_left
@@ -134,7 +136,12 @@ class Growth:
                 barren = barren if excess <= 1 else 0
             if self.best is None and not learner.task.decays and learner.steps > _FIRST_STEPS * _LONGER:
                 return  # such a loop can seldom be stabilised at all
-            if last:
+            if attempt is None and not (last or budget.spent) and self._has_collapsed(learner):
+                restarts += 1
+                fresh = replace(recipe, seed=recipe.seed + 1000 * restarts, outline=None)()
+                fresh.steps = learner.steps
+                learner.state = fresh.state
+            elif last:
                 rate /= 4  # whatever time remains goes to refining this candidate
             elif excess < 2:
                 steps *= _LONGER
@@ -146,6 +153,11 @@ class Growth:
             return None
         self._offer(attempt, learner)
         return attempt
+
+    def _has_collapsed(self, learner: Learner) -> bool:
+        """Whether its region is far below the best, or nothing trained has gained yet. It then seldom recovers."""
+        share = covered_share(self._loop.problem_for(learner.finished_models()).loop, learner.level(0.0)) or 0.0
+        return share < self.share / 3 or not any(one.verdict == "verified" and one.steps for one in self._loop.rounds)
 
     def _offer(self, attempt: Attempt, learner: Learner | None) -> None:
         with self._lock:
