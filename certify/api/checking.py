@@ -6,10 +6,9 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from certify.api.result import Result
-from certify.certificates.writing import CertificateWriter
 from certify.reporting.advice import with_advice
 from certify.support.arguments import public
 from certify.support.outputs import require_file, require_folder, require_picture, require_writable, unverified
@@ -23,9 +22,11 @@ from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.files import write_whole
 
-_LEAST_READING_SECONDS = (
-    2.0  # however short the timeout, a model of ordinary size is read, so that its files are written
-)
+if TYPE_CHECKING:
+    from certify.certificates.writing import CertificateWriter
+
+# However short the timeout, a model of ordinary size is read, so that its files are written.
+_LEAST_READING_SECONDS = 2.0
 
 
 class Check:
@@ -76,9 +77,12 @@ class Check:
             remarks += _export_queries(result, options.export_smt2)
         return self.new_warnings() + remarks
 
-    def _start_certificate(self) -> CertificateWriter | None:
-        path = self._options.certificate
-        return None if path is None else CertificateWriter(path, self.problem, self._options)
+    def _start_certificate(self) -> "CertificateWriter | None":
+        if self._options.certificate is None:
+            return None
+        from certify.certificates.writing import CertificateWriter  # it loads Arb
+
+        return CertificateWriter(self._options.certificate, self.problem, self._options)
 
 
 def _export_queries(result: Verification, folder: PathLike) -> Iterator[str]:

@@ -1,6 +1,8 @@
 """The command line: picks a command, imports only that one, and turns exceptions into exit codes."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import os
@@ -8,6 +10,7 @@ import re
 import sys
 import traceback
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NoReturn
 
 from certify import __version__
@@ -72,13 +75,23 @@ def _run(words: list[str]) -> int:
         if words[:1] == [name]:
             if name != "train":  # the engine shares out the cores itself, and idle BLAS threads spin
                 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-            module = importlib.import_module(f"certify.cli.{name}")
+            module = _load_command(name)
             module.configure(command)
             return int(module.run(command.parse_args(words[1:])))
     if words:
         parser.parse_args(words)
     parser.print_help(sys.stderr)
     return BAD_INPUT
+
+
+def _load_command(name: str) -> ModuleType:
+    """Modules are not garbage, and searching them for it, now and at exit, costs a small check a tenth of its time."""
+    atexit.register(gc.freeze)
+    gc.disable()
+    try:
+        return importlib.import_module(f"certify.cli.{name}")
+    finally:
+        gc.enable()
 
 
 def _fail(message: str, code: int) -> int:

@@ -141,7 +141,7 @@ def test_imports_are_lazy(riccati_file):
         import sys, certify
         assert "numpy" not in sys.modules
         assert certify.check({str(riccati_file)!r}, "pendulum", solver="taylor")
-        assert not {{"torch", "matplotlib", "z3", "distributed"}} & set(sys.modules)
+        assert not {{"torch", "matplotlib", "z3", "distributed", "flint"}} & set(sys.modules)
     """
     subprocess.run([sys.executable, "-c", script], check=True)
 
