@@ -1,5 +1,6 @@
 """`certify.export`: the whole controller that a check proves, as ONNX or as C."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from adapters.c_source import to_c
 from certify import __version__
 from certify.specification.float32 import LIBRARY, rounding_error
 from certify.specification.loop import ClosedLoop
+from certify.specification.problem import Problem
 from certify.support.arguments import public
 from certify.support.outputs import require_writable
 from certify.systems.system import System
@@ -53,10 +55,10 @@ def export(
     )
 
 
-def write_controller(options: Options, out: PathLike) -> ClosedLoop:
+def write_controller(options: Options, out: PathLike) -> Problem:
     if (suffix := Path(out).suffix.lower()) not in (".onnx", ".c"):
         raise InputError(f"{out}: a controller is written as ONNX or as C. End the name in .onnx or .c.")
-    problem = controlled_loop(options)
+    problem = controlled_loop(replace(options, delay=0.0))  # the file is the same however late it is run
     loop, system, single = problem.loop, problem.system, problem.system.deploy.precision is not None
     if loop.command is None:
         raise InputError(f"{system.name}: this plant has no inputs, so it has no controller to export.")
@@ -66,7 +68,7 @@ def write_controller(options: Options, out: PathLike) -> ClosedLoop:
     else:
         metadata = model_metadata("controller", "export", system)
         write_whole(out, adapters.to_onnx(loop.command, metadata, single, system.limits).SerializeToString())
-    return loop
+    return problem
 
 
 def typical_error(loop: ClosedLoop) -> float:

@@ -31,6 +31,7 @@ class Replay:
     verdict: Status
     reason: str = ""  # when it failed before any condition was tried
     conditions: dict[str, Finding] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()  # how the system and the models were read
 
 
 def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = None) -> Replay:
@@ -41,7 +42,8 @@ def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = Non
     if levels is None:
         return Replay("unknown", "the check stopped before it chose its levels, so there is nothing to replay")
     try:
-        setting = Setting(_load(certificate).loop, levels, inward=certificate.inward, tube=certificate.tube)
+        problem = _load(certificate)
+        setting = Setting(problem.loop, levels, inward=certificate.inward, tube=certificate.tube)
     except FailedError as error:
         return Replay("failed", str(error))
     if not levels.c1 < levels.c2:
@@ -60,7 +62,8 @@ def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = Non
             break
     statuses = {finding.status for finding in findings.values()}
     worst_first: tuple[Status, ...] = ("failed", "refuted", "unknown", "verified")
-    return Replay(next(status for status in worst_first if status in statuses), conditions=findings)
+    verdict = next(status for status in worst_first if status in statuses)
+    return Replay(verdict, conditions=findings, warnings=problem.warnings)
 
 
 def _load(certificate: Certificate) -> Problem:

@@ -14,9 +14,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    loop = write_controller(options_from(args), args.out)
-    system = loop.system
-    common.warn(system.warnings)
+    problem = write_controller(options_from(args), args.out)
+    loop, system = problem.loop, problem.system
+    common.warn(problem.warnings)
     states, inputs = ", ".join(system.states), ", ".join(system.inputs)
     print(f"Wrote {args.out}: from ({states}) to ({inputs}), in {system.deploy.precision or 'float64'}.")
     note = "A proof is about the real function. To cover rounding too, export and check with --precision float32."

@@ -36,6 +36,7 @@ def run(args: argparse.Namespace) -> int:
     require_writable([args.json], [args.certificate, *certificate.files])
     with cancel_on_interrupt(budget.cancel), progress_bar() as watch:
         outcome = replay(certificate, budget, watch)
+    common.warn(outcome.warnings)
     seconds = time.monotonic() - start
     levels = certificate.levels and asdict(certificate.levels)
     common.write_json(args, asdict(outcome) | {"levels": levels, "seconds": seconds, "version": 1})

@@ -105,3 +105,12 @@ def test_a_proof_with_powers_and_joined_branches_replays(run_certify, tmp_path):
     check = ["check", tmp_path / "v.onnx", "--system", tmp_path / "s.toml", "--jobs", "1"]
     assert run_certify(*map(str, check), "--certificate", str(tmp_path / "c.json"))[0] == 0
     assert run_certify("replay", str(tmp_path / "c.json"))[0] == 0
+
+
+def test_replay_and_export_say_that_gaps_were_closed(tmp_path, run_certify):
+    path, proof = tmp_path / "v.onnx", tmp_path / "proof.json"
+    path.write_bytes(value(HUBER, d=0.3, k=0.045).SerializeToString())
+    assert certify.check(path, SYSTEM, certificate=proof, jobs=1).verdict == "verified"
+    for words in (["replay", proof], ["export", path, "--system", "pendulum", "--out", tmp_path / "u.onnx"]):
+        code, _, err = run_certify(*words)
+        assert code == 0 and "those gaps closed" in err

@@ -121,3 +121,8 @@ def test_bad_input(flags, message, tmp_path, monkeypatch, run_certify):
     monkeypatch.chdir(tmp_path)
     code, _, err = run_certify("export", "--system", "pendulum", *flags)
     assert code == 2 and message in err and not list(tmp_path.iterdir())
+
+
+def test_a_delay_in_the_system_needs_no_period(tmp_path):
+    certify.export(None, plant(deploy={"delay": 0.01}), tmp_path / "u.c", law="-x; -y")
+    assert run_c(tmp_path / "u.c", "f8")[:, 1].tolist() == (-STATES[:, 1]).tolist()
