@@ -305,9 +305,9 @@ def _is_nonnegative_constant(node: Node) -> bool:
 def _multiply(
     routine: Routine, weight: Array, arguments: np.ndarray, results: np.ndarray, rows: range, accumulate: bool = False
 ) -> None:
-    """Cuts the product into tiles that fill the processor's registers."""
+    """Cuts the product into tiles whose sums, rows and weight all fit the registers. One spill halves the speed."""
     wide = registers() > 8
-    for first, height, repeats in _tiles(len(rows), 4 if wide else 2):
+    for first, height, repeats in _tiles(len(rows), 4 if wide else 1):
         most = min(12, (24 if wide else 6) // height)
         for start, width, tiles in _tiles(len(weight), most):
             block = slice(start, start + width * tiles)
@@ -321,7 +321,7 @@ def _multiply(
 def _tiles(count: int, most: int) -> list[tuple[int, int, int]]:
     """(start, size, repeats). The sizes are few, since each is a kernel to compile."""
     tiles, start = [], 0
-    for size in sorted({most, min(most, 4), 2, 1}, reverse=True):
+    for size in sorted({min(most, size) for size in (most, 4, 2, 1)}, reverse=True):
         if repeats := (count - start) // size:
             tiles.append((start, size, repeats))
             start += size * repeats
