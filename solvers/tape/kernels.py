@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from solvers.functions import FUNCTIONS
+from solvers.native.compiler import registers
 from solvers.native.kernel import ROW_BYTES, Kernel
 from solvers.native.lanes import WIDTH, Lane, Real, horner, larger, smaller, where
 from solvers.native.routine import Writer
@@ -51,17 +52,19 @@ def elementwise(k: Kernel, name: str, operands: int, accumulate: bool) -> None:
 def multiply(k: Kernel, height: int, accumulate: bool) -> None:
     """result[i] = Σⱼ weight[i, j] argument[j], for tiles of `height` results. The weights lie row after row."""
     tiles, results, count, arguments, weights = k.integer(), k.array(), k.integer(), k.array(), k.array()
-    with k.loop(tiles) as tile:
-        sums = [[k.variable(0.0) for _ in range(ROWS)] for _ in range(height)]
+    rows = ROWS if height * ROWS < registers() else 1  # at a time, so that the sums stay in registers
+    with k.loop(ROWS // rows) as part, k.loop(tiles) as tile:
+        base = k.workspace.moved(part, rows * ROW_BYTES)
+        sums = [[k.variable(0.0) for _ in range(rows)] for _ in range(height)]
         lines = [weights.moved((tile * height + i) * count, 8) for i in range(height)]
         with k.loop(count) as j:
-            values = k.at(arguments, j).rows(0, ROWS)
+            values = base.moved(arguments.integer(j)).rows(0, rows)
             for line, totals in zip(lines, sums, strict=True):
                 weight = line.number(j)
                 for total, value in zip(totals, values, strict=True):
                     total[0] = total[0] + weight * value
         for i, totals in enumerate(sums):
-            result = k.at(results, tile * height + i)
+            result = base.moved(results.integer(tile * height + i))
             result.fill(0, [result[row] + total[0] if accumulate else total[0] for row, total in enumerate(totals)])
 
 
