@@ -190,8 +190,10 @@ def test_replay_catches_an_engine_that_is_wrong(gate, entry, name, monkeypatch):
 
     monkeypatch.setattr(Taylor, "decide", decide)
     monkeypatch.setattr("certify.verification.decision.search", lambda *_: None)
-    assert gate(GOOD + entry)[:2] == (0, ["verified"])
-    code, statuses, said = gate(GOOD + entry, flags=["--replay"])
+    # An installed dReal goes first by default, and may refute the claim before the faulty engine is asked.
+    text = f'{GOOD}solver = "taylor"\n{entry}'
+    assert gate(text)[:2] == (0, ["verified"])
+    code, statuses, said = gate(text, flags=["--replay"])
     assert (code, statuses) == (1, ["replay failed"]) and f"`{name}`: it cannot be confirmed" in said
 
 
