@@ -3,6 +3,6 @@
 from adapters.closed_forms import Elm, Polynomial
 from adapters.export import save, to_onnx
 from adapters.loading import load
-from adapters.model import Model
+from adapters.model import LoadedModel
 
-__all__ = ["Elm", "Model", "Polynomial", "load", "save", "to_onnx"]
+__all__ = ["Elm", "LoadedModel", "Polynomial", "load", "save", "to_onnx"]

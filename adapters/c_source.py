@@ -11,28 +11,43 @@ from solvers.claim import Box
 from solvers.functions.powers import Power
 from solvers.graph import Affine, Apply, Concat, Constant, Graph, Node, Product, Select, Sum, walk
 
-# {z} is the argument, and {f} is the suffix of float functions and numbers.
+# {z} is the argument, and {f} is the suffix of float functions and numbers. Each passes a NaN on.
 _FUNCTIONS = {
     "relu": "{z} < 0 ? 0 : {z}",
     "abs": "fabs{f}({z})",
-    "step": "{z} > 0 ? 1 : {z} < 0 ? 0 : 0.5{f}",
+    "step": "{z} > 0 ? 1 : {z} < 0 ? 0 : {z} + 0.5{f}",
     "square": "{z} * {z}",
     "reciprocal": "1 / {z}",
     "sigmoid": "1 / (1 + exp{f}(-{z}))",
     **{name: name + "{f}({z})" for name in ("sqrt", "exp", "log", "tanh", "sin", "cos", "atan", "erf")},
 }
+# GCC and MSVC announce the flags that let them change a result or assume that there is no NaN. Clang and older GCC do
+# not announce them all, and are told to compute precisely instead.
+_STRICT_ARITHMETIC = """\
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || defined(__RECIPROCAL_MATH__) || defined(_M_FP_FAST) \\
+    || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "compile this controller without -ffast-math, -funsafe-math-optimizations, -ffinite-math-only and /fp:fast"
+#elif defined(__clang__) && __clang_major__ >= 13
+#pragma float_control(precise, on)
+#elif defined(__GNUC__) && !defined(__clang__) && __GNUC__ < 12
+#pragma GCC optimize("no-unsafe-math-optimizations")
+#endif
+"""
 
 
 def to_c(graph: Graph, limits: Box, single: bool, comment: Sequence[str]) -> str:
-    """`void certify_control(const T *x, T *u)`, which computes the graph and then clips it to the limits."""
-    graph, writer = lowered(graph, single), _Writer(single)
+    """`void certify_control(const T *x, T *u)`, which computes the graph and then clips it to the limits.
+
+    If any reading is NaN, so is every command.
+    """
+    graph, writer = lowered(graph, single), _CWriter(single)
     for node in walk([graph.output]):
         writer.names[node] = "x" if node is graph.input else writer.write(node)
     writer.clip(graph.output, single_limits(limits) if single else limits)
+    writer.pass_on_nan(graph.input, graph.output)
     heading = [f" * {line}".rstrip() for text in comment for line in textwrap.wrap(_harmless(text), 100) or [""]]
-    guard = ["#ifdef __FAST_MATH__", '#error "certify_control must not be compiled with -ffast-math"', "#endif"]
     signature = f"void certify_control(const {writer.kind} *x, {writer.kind} *u)"
-    head = ["/*", *heading, " */", "#include <math.h>", "", *guard, "", *writer.tables, f"{signature};", ""]
+    head = ["/*", *heading, " */", "#include <math.h>", "", _STRICT_ARITHMETIC, *writer.tables, f"{signature};", ""]
     return "\n".join([*head, signature, "{", *(f"    {line}" for line in writer.lines), "}", ""])
 
 
@@ -41,13 +56,13 @@ def _harmless(text: str) -> str:
     return re.sub(r"[^ -~]|[*?\\]", "_", text)
 
 
-class _Writer:
+class _CWriter:
     def __init__(self, single: bool) -> None:
         self._single = single
         self.kind, self._suffix = ("float", "f") if single else ("double", "")
         self.names: dict[Node, str] = {}
         self.tables: list[str] = []
-        self.lines = ["int i;"]
+        self.lines = ["int i, lost = 0;"]
 
     def write(self, node: Node) -> str:
         if isinstance(node, Constant):
@@ -58,12 +73,17 @@ class _Writer:
         return name
 
     def clip(self, output: Node, limits: Box) -> None:
+        """By comparisons, since fmax and fmin would turn a NaN into a limit."""
         for index, (low, high) in enumerate(zip(limits.low, limits.high, strict=True)):
             value = f"{self.names[output]}[{index}]"
-            value = f"fmax{self._suffix}({value}, {self._number(low)})" if np.isfinite(low) else value
-            value = f"fmin{self._suffix}({value}, {self._number(high)})" if np.isfinite(high) else value
-            self.lines.append(f"u[{index}] = {value};")
-        self.lines.append("(void)i, (void)x;")  # a constant controller uses neither
+            sides = [(sign, self._number(limit)) for sign, limit in (("<", low), (">", high)) if np.isfinite(limit)]
+            choices = "".join(f"{value} {sign} {limit} ? {limit} : " for sign, limit in sides)
+            self.lines.append(f"u[{index}] = {choices}{value};")
+
+    def pass_on_nan(self, readings: Node, commands: Node) -> None:
+        """The readings are tested first, in case the caller has the commands overwrite them."""
+        self.lines.insert(1, f"for (i = 0; i < {readings.size}; i++) lost = lost || isnan({self.names[readings]}[i]);")
+        self.lines.append(f"for (i = 0; lost && i < {commands.size}; i++) u[i] = ({self.kind})NAN;")
 
     def _statements(self, node: Node, name: str, args: list[str]) -> Iterator[str]:
         each = f"for (i = 0; i < {node.size}; i++)"
@@ -84,7 +104,8 @@ class _Writer:
                 yield f"    {name}[i] = sum;"
                 yield "}"
             case Apply() if isinstance(node.function, Power):
-                yield f"{each} {name}[i] = pow(fmax({args[0]}[i], 0), {self._number(float(node.function.exponent))});"
+                base = _FUNCTIONS["relu"].format(z=f"{args[0]}[i]")
+                yield f"{each} {name}[i] = pow({base}, {self._number(float(node.function.exponent))});"
             case Apply():
                 yield f"{each} {name}[i] = {_FUNCTIONS[node.function.name].format(z=f'{args[0]}[i]', f=self._suffix)};"
             case _:

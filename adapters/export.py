@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from adapters.idioms import SPELLINGS
+from adapters.idioms import REFINEMENTS, SPELLINGS
 from adapters.proto import pb
 from adapters.single import lowered, single_limits
 from solvers.claim import Box
@@ -17,7 +17,6 @@ from solvers.graph import Affine, Apply, Concat, Constant, Graph, Node, Product,
 
 _OPSET, _IR_VERSION = 17, 8
 _INPUT, _OUTPUT = "x", "y"
-_SINGLE_ONLY = ("atan", "erf")  # onnxruntime has no float64 kernel for these, and they have no other spelling
 
 
 def to_onnx(
@@ -32,7 +31,7 @@ def to_onnx(
     model.graph.name = "model"
     _declare(model.graph.input.add(name=_INPUT), graph.input.size, single)
     _declare(model.graph.output.add(name=_OUTPUT), graph.output.size, single)
-    writer = _Writer(model.graph, single)
+    writer = _OnnxWriter(model.graph, single)
     result = writer.write(graph, _INPUT)
     if graph.input not in walk([graph.output]):
         result = writer.batched(result)
@@ -52,13 +51,14 @@ def _declare(value: pb.ValueInfoProto, size: int, single: bool) -> None:
     value.type.tensor_type.shape.dim.add(dim_value=size)
 
 
-class _Writer:
+class _OnnxWriter:
     """Each node becomes a tensor [batch, size], or [1, size] if it does not depend on the input."""
 
     def __init__(self, target: pb.GraphProto, single: bool) -> None:
         self._target, self._single = target, single
 
-    def write(self, graph: Graph, argument: str) -> str:
+    def write(self, graph: Graph, argument: str, rough: str = "") -> str:
+        """The function that is named by `rough` is computed in float32."""
         order = walk([graph.output])
         varying = dependants(order, graph.input)
         names: dict[Node, str] = {graph.input: argument}
@@ -68,7 +68,8 @@ class _Writer:
             args = [names[arg] for arg in node.args]
             if isinstance(node, Concat) and node in varying:
                 args = [names[arg] if arg in varying else self.batched(names[arg]) for arg in node.args]
-            names[node] = self._node(node, args)
+            is_rough = isinstance(node, Apply) and node.function.name == rough
+            names[node] = self._in_float32(rough, args[0]) if is_rough else self._node(node, args)
         return names[graph.output]
 
     def batched(self, row: str) -> str:
@@ -102,9 +103,9 @@ class _Writer:
         raise ValueError(f"the graph depends on {node}, which is not its input")
 
     def _function(self, name: str, arg: str) -> str:
-        if name in SPELLINGS and not self._single:
+        if (spelling := SPELLINGS.get(name) or REFINEMENTS.get(name)) and not self._single:
             z = variable(1)  # its constants are then single values, which broadcast
-            return self.write(Graph(z, SPELLINGS[name](z)), arg)
+            return self.write(Graph(z, spelling(z)), arg, rough=name)
         if isinstance(function := FUNCTIONS[name], Power):
             top, bottom = (self._store(np.array(float(part))) for part in function.exponent.as_integer_ratio())
             return self._emit("Pow", self._emit("Relu", arg), self._emit("Div", top, bottom))
@@ -113,10 +114,11 @@ class _Writer:
         if name == "step":
             shifted = self._emit("Add", self._emit("Sign", arg), self._store(np.array(1.0)))
             return self._emit("Mul", shifted, self._store(np.array(0.5)))
-        if name in _SINGLE_ONLY and not self._single:
-            single = self._emit(name.capitalize(), self._emit("Cast", arg, to=pb.TensorProto.FLOAT))
-            return self._emit("Cast", single, to=pb.TensorProto.DOUBLE)
         return self._emit(name.capitalize(), arg)
+
+    def _in_float32(self, name: str, arg: str) -> str:
+        result = self._emit(name.capitalize(), self._emit("Cast", arg, to=pb.TensorProto.FLOAT))
+        return self._emit("Cast", result, to=pb.TensorProto.DOUBLE)
 
     def _emit(self, operator: str, *inputs: str, **attributes: int) -> str:
         name = f"{operator.lower()}_{len(self._target.node)}"

@@ -4,7 +4,8 @@ The exporter spells a function out where ONNX has no operator for it, or onnxrun
 those spellings again, since one function has tighter bounds than its parts.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from adapters.formulas import sign
@@ -21,6 +22,8 @@ from solvers.graph import (
     affine,
     apply,
     constant,
+    maximum,
+    minimum,
     variable,
     walk,
 )
@@ -49,28 +52,59 @@ SPELLINGS: dict[str, Callable[[Node], Node]] = {
 }
 
 
+def _refined_atan(z: Node) -> Node:
+    """t + tan(atan z - t) for t = atan z. The second term is zero, and in floats it makes up for the error of t."""
+    rough = apply("atan", z)
+    sine, cosine = apply("sin", rough), SPELLINGS["cos"](rough)
+    return rough + (z * cosine - sine) / (cosine + z * sine)
+
+
+def _refined_erf(z: Node) -> Node:
+    """s + (erf z - s), for a sum of sines s that is within 10⁻¹⁴ of erf z.
+
+    The sum is the trapezoidal rule for erf z = (2 / π) ∫ exp(-t²) sin(2 t z) / t dt over t > 0. Adding and taking away
+    2⁴⁰ changes no real number, and in floats it rounds the bracket, which holds only the error of erf z, to zero.
+    """
+    clipped, step = minimum(maximum(z, -6.0), 6.0), 0.25
+    series = clipped * (2 * step / math.pi)
+    for n in range(1, 25):
+        series = apply("sin", clipped * (2 * n * step)) * (2 * math.exp(-((n * step) ** 2)) / (n * math.pi)) + series
+    return ((apply("erf", z) - series) + 2.0**40) - 2.0**40 + series
+
+
+# onnxruntime has these two in float32 only. Each spelling is the same real function, and reaches the accuracy of
+# float64 though the one use of the function in it does not.
+REFINEMENTS: dict[str, Callable[[Node], Node]] = {"atan": _refined_atan, "erf": _refined_erf}
+
 _HOLE = variable(1)
 _PATTERNS = [
     *((name, spelling(_HOLE)) for name, spelling in SPELLINGS.items()),
     ("step", (sign(_HOLE) + 1.0) * 0.5),
     ("softplus", apply("log", apply("exp", _HOLE) + 1.0)),
 ]
+_REFINED = [(name, spelling(_HOLE)) for name, spelling in REFINEMENTS.items()]
 
 
 def tidy(graph: Graph) -> Graph:
     """The same real function with the same domain, in the shapes that are bounded best."""
+    if any(isinstance(node, Apply) and node.function.name in REFINEMENTS for node in walk([graph.output])):
+        graph = _rewritten(graph, _REFINED, lambda node: node)  # first, since other spellings hold these
+    return _rewritten(graph, _PATTERNS, _plainer)
+
+
+def _rewritten(graph: Graph, patterns: Sequence[tuple[str, Node]], otherwise: Callable[[Node], Node]) -> Graph:
     copies: dict[Node, Node] = {}
     for node in walk([graph.output]):
         args = tuple(copies[arg] for arg in node.args)
         copy = node if args == node.args else replace(node, args=args)
         # The original is matched, so that tidying a part of a spelling cannot hide the whole.
-        named = _recognised(node)
-        copies[node] = apply(named[0], copies[named[1]]) if named else _plainer(copy)
+        named = _recognised(node, patterns)
+        copies[node] = apply(named[0], copies[named[1]]) if named else otherwise(copy)
     return Graph(graph.input, copies[graph.output])
 
 
-def _recognised(node: Node) -> tuple[str, Node] | None:
-    for name, pattern in _PATTERNS:
+def _recognised(node: Node, patterns: Sequence[tuple[str, Node]]) -> tuple[str, Node] | None:
+    for name, pattern in patterns:
         found: list[Node] = []
         if _matches(pattern, node, found) and len(set(found)) == 1:
             return name, found[0]

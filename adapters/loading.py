@@ -8,12 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from adapters.continuity import without_steps
-from adapters.model import Model
+from adapters.model import LoadedModel
 from adapters.proto import pb
 from adapters.reader import read_onnx
 from adapters.reader.files import read_file
 from adapters.reader.translation import is_finite
-from adapters.request import Request
+from adapters.request import ReadRequest
 from solvers.claim import Box, Budget
 from solvers.errors import InputError
 from solvers.graph import Graph
@@ -27,14 +27,14 @@ def load(
     domain: Box | None = None,
     budget: Budget | None = None,
     continuous: bool = False,
-) -> Model:
+) -> LoadedModel:
     """Reads a path, an `onnx.ModelProto`, a `torch.nn.Module`, a `Graph`, or anything with `to_graph()`.
 
     `output` picks one of several outputs. `inputs` is the number of values that the model takes, for a model that
     does not say. `domain` is where the graph is compared with the model's own runtime. Once `budget` is spent, reading
     raises TimeoutError. `continuous` is for a value function: branches that meet are then read with no step.
     """
-    request = Request(output, inputs, domain, budget)
+    request = ReadRequest(output, inputs, domain, budget)
     model = _read(source, request)
     if not continuous:
         return model
@@ -44,7 +44,7 @@ def load(
     return replace(model, graph=graph, warnings=(*model.warnings, *(f"{model.name}: {one}" for one in warnings)))
 
 
-def _read(source: object, request: Request) -> Model:
+def _read(source: object, request: ReadRequest) -> LoadedModel:
     output = request.output
     if isinstance(source, str | os.PathLike):
         with _blaming(str(source)):
@@ -63,7 +63,7 @@ def _read(source: object, request: Request) -> Model:
 
         with _blaming(name):
             return read_module(source, name, request)
-    model = source if isinstance(source, Model) else Model(_graph_of(source, name), name)
+    model = source if isinstance(source, LoadedModel) else LoadedModel(_graph_of(source, name), name)
     if output not in (None, model.output):
         raise InputError(f"{model.name}: it has no output {output!r} to choose. Leave the output out.")
     return model

@@ -7,7 +7,7 @@ from solvers.graph import Graph
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class LoadedModel:
     graph: Graph
     name: str
     files: tuple[Path, ...] = ()  # the model's file, then any weights files

@@ -11,7 +11,7 @@ _SAMPLES = 48
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     output: str | None = None
     inputs: int | None = None
     domain: Box | None = None

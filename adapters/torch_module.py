@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 from adapters.comparison import FloatType, Reference, compare
-from adapters.model import Model
+from adapters.model import LoadedModel
 from adapters.proto import pb
 from adapters.reader import read_onnx
-from adapters.request import Request
+from adapters.request import ReadRequest
 from solvers.errors import InputError
 
 _OPSET = 20
@@ -44,7 +44,7 @@ class _NoPythonValues(torch.overrides.TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def read_module(module: torch.nn.Module, name: str, request: Request) -> Model:
+def read_module(module: torch.nn.Module, name: str, request: ReadRequest) -> LoadedModel:
     """The module in evaluation mode. Its outputs are named output_0, output_1 and so on."""
     size = request.size or _first_width(module)
     like = next((t for t in (*module.parameters(), *module.buffers()) if t.is_floating_point()), torch.zeros(1))

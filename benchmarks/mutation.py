@@ -1,6 +1,6 @@
 """Makes one-line changes to the trusted code, and counts how many of them the nearest tests notice.
 
-    python benchmarks/mutation.py [--each N] [--seed S] [--groups kernels,branch] [--only TEXT]
+    python benchmarks/mutation.py [--each N] [--seed S] [--skip N] [--groups kernels,branch] [--only TEXT]
 
 It draws N mutants from each group. No file is changed: a forked process imports the mutant in place of the module, so
 this needs Linux or macOS. A survivor needs a test, or a reason in `mutation_survivors.toml`; else the exit code is 1.
@@ -190,6 +190,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--each", type=int, default=20, help="mutants from each group (20)")
     parser.add_argument("--seed", type=int, default=0, help="chooses them (0)")
+    parser.add_argument("--skip", type=int, default=0, help="passes over this many of each draw, for fresh ones (0)")
     parser.add_argument("--groups", default=",".join(GROUPS), help="which groups (all)")
     parser.add_argument("--only", action="append", help="in place of a draw, the mutants whose names hold this text")
     args = parser.parse_args()
@@ -206,7 +207,7 @@ def main() -> int:
             drawn = (
                 [one for one in drawn if any(map(one.name.__contains__, args.only))]
                 if args.only
-                else drawn[: args.each]
+                else drawn[args.skip : args.skip + args.each]
             )
             if drawn and not passes(tests, None, Path(folder)):
                 sys.exit(f"The tests of `{group}` fail with no mutant. Mend them first.")

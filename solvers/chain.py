@@ -19,7 +19,7 @@ _OPEN_TURN_SECONDS = 60.0  # for a turn with no seconds of its own, when there i
 
 
 @dataclass(frozen=True)
-class Attempt:
+class SolverAttempt:
     solver: str
     status: Status
     seconds: float
@@ -27,11 +27,11 @@ class Attempt:
 
 
 @dataclass(frozen=True, eq=False)
-class Decision:
+class ChainDecision:
     answer: Answer
     solver: str  # who decided ("a+b" under cross-check), or else who got furthest
     rigorous: bool
-    attempts: tuple[Attempt, ...]
+    attempts: tuple[SolverAttempt, ...]
     disagreement: str | None = None
 
 
@@ -104,8 +104,8 @@ class Chain:
             )
         return cls(turns, cross_check)
 
-    def decide(self, claim: Claim, budget: Budget) -> Decision:
-        attempts: list[Attempt] = []
+    def decide(self, claim: Claim, budget: Budget) -> ChainDecision:
+        attempts: list[SolverAttempt] = []
         answers: list[tuple[Backend, Answer]] = []
         decided: list[tuple[Backend, Answer]] = []
         fault: Exception | None = None
@@ -117,7 +117,7 @@ class Chain:
                 raise
             except Exception as error:
                 fault, answer = error, Answer("unknown", reason=f"crashed ({type(error).__name__}: {error})")
-            attempts.append(Attempt(turn.backend.name, answer.status, time.monotonic() - start, answer.reason))
+            attempts.append(SolverAttempt(turn.backend.name, answer.status, time.monotonic() - start, answer.reason))
             answers.append((turn.backend, answer))
             if answer.status != "unknown":
                 decided.append((turn.backend, answer))
@@ -128,7 +128,7 @@ class Chain:
         return _undecided(answers, tuple(attempts))
 
 
-def _decided(claim: Claim, decided: list[tuple[Backend, Answer]], attempts: tuple[Attempt, ...]) -> Decision:
+def _decided(claim: Claim, decided: list[tuple[Backend, Answer]], attempts: tuple[SolverAttempt, ...]) -> ChainDecision:
     names = "+".join(backend.name for backend, _ in decided)
     by_status = {answer.status: (backend.name, answer) for backend, answer in decided}
     if len(by_status) > 1:
@@ -138,20 +138,20 @@ def _decided(claim: Claim, decided: list[tuple[Backend, Answer]], attempts: tupl
             f"the back ends disagree on {claim.name}: {by_status['verified'][0]} proves it, "
             f"but {refuter} refutes it at {point}"
         )
-        return Decision(Answer("unknown", reason=message), names, False, attempts, message)
+        return ChainDecision(Answer("unknown", reason=message), names, False, attempts, message)
     richest = max((answer for _, answer in decided), key=lambda one: (one.cover is not None, one.margin is not None))
     rigorous = richest.status == "refuted" or any(backend.rigorous for backend, _ in decided)
-    return Decision(richest, names, rigorous, attempts)
+    return ChainDecision(richest, names, rigorous, attempts)
 
 
-def _undecided(answers: list[tuple[Backend, Answer]], attempts: tuple[Attempt, ...]) -> Decision:
+def _undecided(answers: list[tuple[Backend, Answer]], attempts: tuple[SolverAttempt, ...]) -> ChainDecision:
     backend, answer = max(reversed(answers), key=lambda pair: (pair[1].status != "unknown", pair[1].share))
     if answer.status != "unknown":
         others = "; ".join(f"{one.solver}: {one.reason}" for one in attempts if one.status == "unknown")
         at = "" if answer.witness is None else f" at {answer.witness.tolist()}"
         reason = f"{backend.name} {answer.status} it{at}, but the cross-check needs a second back end ({others})"
         answer = replace(answer, status="unknown", reason=reason, witness=None, margin=None, cover=None)
-    return Decision(answer, backend.name, backend.rigorous, attempts)
+    return ChainDecision(answer, backend.name, backend.rigorous, attempts)
 
 
 def _second_opinions() -> Iterator[Turn]:

@@ -9,15 +9,15 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-if TYPE_CHECKING:
-    from solvers.functions.base import Function
+from solvers.functions import FUNCTIONS
+from solvers.functions.base import Array as Array
+from solvers.functions.base import Function
 
-Array: TypeAlias = NDArray[np.float64]
 Operand: TypeAlias = "Node | ArrayLike"
 
 
@@ -55,6 +55,9 @@ class Node:
 
     def __rtruediv__(self, other: Operand) -> Node:
         return as_node(other) / self
+
+    def apply(self, name: str) -> Node:
+        return apply(name, self)
 
     def __getitem__(self, key: Any) -> Node:
         return select(self, np.arange(self.size)[key])
@@ -147,8 +150,6 @@ def affine(weight: ArrayLike, arg: Node, bias: ArrayLike = 0.0) -> Node:
 
 
 def apply(name: str, arg: Node) -> Node:
-    from solvers.functions import FUNCTIONS  # their derivatives are graphs, so they import this module
-
     return Apply(arg.size, (arg,), FUNCTIONS[name])
 
 

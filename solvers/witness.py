@@ -7,12 +7,12 @@ import numpy as np
 
 from solvers.claim import Claim
 from solvers.graph import Array, Input, Node
-from solvers.taylor.enclosure import Enclosure, Runner, intervals
+from solvers.taylor.enclosure import Encloser, Runner, intervals
 from solvers.taylor.kernels.model import Space
 from solvers.taylor.settings import default_settings
 from solvers.taylor.shallow import replace_shallow
 
-_enclosures: WeakKeyDictionary[Claim, Enclosure] = WeakKeyDictionary()
+_enclosures: WeakKeyDictionary[Claim, Encloser] = WeakKeyDictionary()
 
 
 def confirm(claim: Claim, point: Array) -> bool:
@@ -43,9 +43,9 @@ def enclose(nodes: Sequence[Node], source: Input, low: Array, high: Array) -> li
     return encloser(nodes, source, np.maximum(-low, high).max(axis=0))(low, high)
 
 
-def encloser(nodes: Sequence[Node], source: Input, reach: Array) -> Enclosure:
+def encloser(nodes: Sequence[Node], source: Input, reach: Array) -> Encloser:
     """`enclose` by Taylor models, planned once for many calls. Every box must lie within |x| ≤ reach."""
     settings = default_settings(source.size)
     space = Space(source.size, settings.order)
     outputs, ridges = replace_shallow(nodes, source, reach, space, settings.ridge_order)
-    return Enclosure(outputs, Runner(space, source, ridges))
+    return Encloser(outputs, Runner(space, source, ridges))

@@ -45,8 +45,9 @@ def test_the_layers_take_only_the_version_from_the_top():
 
 
 def test_there_is_no_import_circle():
-    order = graphlib.TopologicalSorter({name: set(imports(name)) & set(INSIDE) - {name} for name in INSIDE})
-    assert len(list(order.static_order())) == len(INSIDE)
+    modules = set(TREES) - {"certify", "certify.__main__"}
+    order = graphlib.TopologicalSorter({name: set(imports(name)) & modules - {name} for name in modules})
+    assert len(list(order.static_order())) == len(modules)
 
 
 def test_private_fields_stay_in_their_file():

@@ -4,22 +4,22 @@ from collections import Counter
 from pathlib import Path
 
 from adapters.comparison import compare
-from adapters.model import Model
+from adapters.model import LoadedModel
 from adapters.proto import pb
 from adapters.reader.interpreter import needed_nodes
 from adapters.reader.runtime import run_onnxruntime
 from adapters.reader.translation import translate
 from adapters.reader.upgrade import upgraded
-from adapters.request import Request
+from adapters.request import ReadRequest
 
 
-def read_onnx(source: pb.ModelProto, name: str, request: Request, files: tuple[Path, ...] = ()) -> Model:
+def read_onnx(source: pb.ModelProto, name: str, request: ReadRequest, files: tuple[Path, ...] = ()) -> LoadedModel:
     model = upgraded(source)
     translation = translate(model, request)
     points = request.samples(translation.graph.input.size)
     reference = run_onnxruntime(model, translation, points, request)
     deviation, warnings = compare(translation.graph, points, reference, request.check_time)
-    return Model(
+    return LoadedModel(
         graph=translation.graph,
         name=name,
         files=files,

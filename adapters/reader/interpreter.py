@@ -11,7 +11,7 @@ from adapters.proto import pb
 from adapters.reader.files import FLOATS, decode, graphs_in
 from adapters.reader.operators import RULES, Call, Unsupported
 from adapters.reader.refusals import remedy
-from adapters.reader.tensor import Tape, Tensor, Value
+from adapters.reader.tensor import ReaderTape, Tensor, Value
 from solvers.errors import InputError
 
 STANDARD_DOMAINS = ("", "ai.onnx")
@@ -58,7 +58,7 @@ def _uses(node: pb.NodeProto, shapes: bool) -> list[str]:
 
 
 class Interpreter:
-    def __init__(self, tape: Tape, opset: int) -> None:
+    def __init__(self, tape: ReaderTape, opset: int) -> None:
         self._tape, self._opset = tape, opset
         self.infinite: list[str] = []  # stored tensors that hold infinities, which only a limit may
         self._kinds: dict[str, str] = {}  # "b" or "i", for the computed tensors that hold booleans or integers

@@ -11,7 +11,7 @@ from adapters.proto import pb
 from adapters.reader.files import FLOATS, LAYOUTS, decode, graphs_in, stored_tensors
 from adapters.reader.interpreter import STANDARD_DOMAINS, needed_nodes
 from adapters.reader.translation import Translation
-from adapters.request import Request
+from adapters.request import ReadRequest
 from solvers.errors import InputError
 from solvers.graph import Array
 
@@ -19,7 +19,7 @@ _IR_VERSION = 10  # later versions add only element types that are not read here
 _FLOAT = pb.TensorProto.FLOAT
 
 
-def run_onnxruntime(model: pb.ModelProto, translation: Translation, points: Array, request: Request) -> Reference:
+def run_onnxruntime(model: pb.ModelProto, translation: Translation, points: Array, request: ReadRequest) -> Reference:
     runnable = _pruned(model, translation)
     try:
         try:
@@ -70,7 +70,9 @@ def _newest_session(model: pb.ModelProto) -> Any:
         return _newest_session(model)
 
 
-def _run(model: pb.ModelProto, translation: Translation, points: Array, request: Request, own_type: bool) -> Reference:
+def _run(
+    model: pb.ModelProto, translation: Translation, points: Array, request: ReadRequest, own_type: bool
+) -> Reference:
     session, signature = _newest_session(model), translation.signature
     types = {value.name: LAYOUTS[value.type.tensor_type.elem_type][0] for value in model.graph.input}
     feed = {port.name: np.zeros(port.shape, types[port.name]) for port in signature.dummies}

@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from adapters import limits
 from adapters.reader.exact import folded
-from adapters.request import Request
+from adapters.request import ReadRequest
 from solvers import graph
 from solvers.evaluate import Evaluator
 from solvers.graph import Array, Constant, Node
@@ -29,10 +29,10 @@ Operand: TypeAlias = "Tensor | ArrayLike"
 Value: TypeAlias = "Tensor | np.ndarray"  # integers and booleans that are known when reading are plain arrays
 
 
-class Tape:
+class ReaderTape:
     """Numbers the elements of the nodes that one reading makes."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: ReadRequest) -> None:
         self._request = request
         self.contests: dict[int, Ids] = {}  # for each index that ArgMax gave, the steps that decide it
         self.guards: list[Node] = []  # scalars that must be defined for the reading to hold
@@ -122,7 +122,7 @@ class Tape:
 
 @dataclass(frozen=True, eq=False)
 class Tensor:
-    tape: Tape
+    tape: ReaderTape
     ids: Ids
 
     __array_ufunc__ = None  # so that `array * tensor` comes here

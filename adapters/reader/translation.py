@@ -10,8 +10,8 @@ from adapters.proto import pb
 from adapters.reader.interpreter import STANDARD_DOMAINS, Interpreter
 from adapters.reader.masks import without_masked_assignment
 from adapters.reader.signature import Signature, chosen_output, signatures
-from adapters.reader.tensor import Tape, Tensor
-from adapters.request import Request
+from adapters.reader.tensor import ReaderTape, Tensor
+from adapters.request import ReadRequest
 from solvers.errors import InputError
 from solvers.graph import Affine, Constant, Graph, Input, concat, total, variable, walk
 
@@ -39,7 +39,7 @@ def opset_of(model: pb.ModelProto) -> int:
     return versions[0]
 
 
-def translate(model: pb.ModelProto, request: Request) -> Translation:
+def translate(model: pb.ModelProto, request: ReadRequest) -> Translation:
     model = without_masked_assignment(model)
     output = chosen_output(model.graph, request.output)
     likeliest, *others = signatures(model.graph, output, request.size)
@@ -51,8 +51,8 @@ def translate(model: pb.ModelProto, request: Request) -> Translation:
         return _translate(model, output, others[0], request)
 
 
-def _translate(model: pb.ModelProto, output: str, signature: Signature, request: Request) -> Translation:
-    tape, x = Tape(request), variable(sum(signature.widths))
+def _translate(model: pb.ModelProto, output: str, signature: Signature, request: ReadRequest) -> Translation:
+    tape, x = ReaderTape(request), variable(sum(signature.widths))
     interpreter = Interpreter(tape, opset_of(model))
     (result,) = interpreter.run(model.graph, [output], _inputs(tape, x, signature))
     if isinstance(result, list) or not np.prod(result.shape):
@@ -83,7 +83,7 @@ def is_finite(graph: Graph) -> bool:
     return all(np.isfinite(array).all() for array in arrays)
 
 
-def _inputs(tape: Tape, x: Input, signature: Signature) -> dict[str, Any]:
+def _inputs(tape: ReaderTape, x: Input, signature: Signature) -> dict[str, Any]:
     scope: dict[str, Tensor] = {}
     pieces = np.split(tape.record(x), np.cumsum(signature.widths)[:-1])
     for port, piece in zip(signature.ports, pieces, strict=True):

@@ -8,7 +8,7 @@ from certify.reporting.summary import summarise
 from certify.specification.levels import Levels
 from certify.verification.convergence import Asymptotic
 from certify.verification.outcome import Verification
-from solvers.chain import Attempt
+from solvers.chain import SolverAttempt
 from solvers.claim import Status
 
 
@@ -25,7 +25,7 @@ class Condition:
     reason: str = field(repr=False)
     share: float = field(repr=False)
     disagreement: str | None = field(repr=False)
-    attempts: tuple[Attempt, ...] = field(repr=False)
+    attempts: tuple[SolverAttempt, ...] = field(repr=False)
 
 
 class Result:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from adapters import Model
+from adapters import LoadedModel
 from certify import __version__
 from certify.certificates.checker.checker import LEAF, Subdivision
 from certify.certificates.contents import FORMAT, VERSION, checksum, file_hash
@@ -71,7 +71,7 @@ class CertificateWriter:
             if result.conditions_hold and any(ruling.answer.cover is None for ruling in finding.rulings)
         ]
 
-    def _model(self, model: Model | None) -> dict[str, Any] | None:
+    def _model(self, model: LoadedModel | None) -> dict[str, Any] | None:
         if model is None:
             return None
         if not model.files:

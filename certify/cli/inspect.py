@@ -57,7 +57,7 @@ def _point(text: str) -> list[float]:
     return point
 
 
-def _report(model: adapters.Model) -> dict[str, Any]:
+def _report(model: adapters.LoadedModel) -> dict[str, Any]:
     return {
         "files": [str(path) for path in model.files],
         "inputs": list(model.inputs),

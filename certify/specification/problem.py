@@ -21,12 +21,12 @@ from solvers.graph import Graph, digest, substitute, variable
 @dataclass(frozen=True, eq=False)
 class Problem:
     system: System
-    value: adapters.Model
-    controller: adapters.Model | None
+    value: adapters.LoadedModel
+    controller: adapters.LoadedModel | None
     loop: ClosedLoop
 
     @property
-    def models(self) -> tuple[adapters.Model, ...]:
+    def models(self) -> tuple[adapters.LoadedModel, ...]:
         return (self.value,) if self.controller is None else (self.value, self.controller)
 
     @property
@@ -74,7 +74,9 @@ def load_problem(
     return Problem(plant, model, policy, close_loop(plant, model.graph, policy.graph if policy else None))
 
 
-def load_value(source: Any, system: System, output: str | None = None, budget: Budget | None = None) -> adapters.Model:
+def load_value(
+    source: Any, system: System, output: str | None = None, budget: Budget | None = None
+) -> adapters.LoadedModel:
     """A V that does not take the states may take the policy's observation."""
     states, observe = len(system.states), system.policy.observe
     model = adapters.load(source, output, inputs=states, domain=system.domain, budget=budget, continuous=True)
@@ -87,7 +89,7 @@ def load_value(source: Any, system: System, output: str | None = None, budget: B
 
 def load_controller(
     source: Any, system: System, output: str | None = None, budget: Budget | None = None
-) -> adapters.Model:
+) -> adapters.LoadedModel:
     seen = _observed_range(system)
     model = adapters.load(source, output, inputs=len(seen.low), domain=seen, budget=budget)
     require_controller(system, model.graph, model.name)
@@ -103,8 +105,8 @@ def _observed_range(system: System) -> Box:
     return Box(seen.min(axis=0), seen.max(axis=0))
 
 
-def written_value(system: System, formula: str) -> adapters.Model:
-    return adapters.Model(_parsed([formula], system, "--lyapunov"), f"V = {formula}")
+def written_value(system: System, formula: str) -> adapters.LoadedModel:
+    return adapters.LoadedModel(_parsed([formula], system, "--lyapunov"), f"V = {formula}")
 
 
 def with_law(system: System, law: str) -> System:

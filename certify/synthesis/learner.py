@@ -16,7 +16,7 @@ from certify.synthesis.task import Models, Task
 from solvers.claim import Budget
 from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, Node, apply, concat, constant, total, variable
-from solvers.tape import Tape
+from solvers.tape import FloatTape
 
 _EVEN, _AWKWARD, _REMEMBERED, _GUIDED = 256, 256, 128, 128  # points in each step
 _BURST = 32  # steps between searches
@@ -72,8 +72,11 @@ class Learner:
         self._typical = 0.0  # length of the gradient. One that is much longer is cut back.
         self.steps, self.losses = 0, dict[str, float]()
         size = len(self.weights) + len(fields(Dials))
-        self._loss, self._height = Tape(self._loss_graph, size, "weights"), Tape(self._height_graph, size)
-        self._violation, self._slope = Tape(self._violation_graph, size), Tape(self._violation_graph, size, "points")
+        self._loss, self._height = FloatTape(self._loss_graph, size, "weights"), FloatTape(self._height_graph, size)
+        self._violation, self._slope = (
+            FloatTape(self._violation_graph, size),
+            FloatTape(self._violation_graph, size, "points"),
+        )
         self._find_region()
 
     @property

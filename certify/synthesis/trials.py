@@ -11,7 +11,7 @@ from certify.synthesis.task import Task
 from solvers.claim import Budget
 from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, Node, affine, concat, constant, total, variable
-from solvers.tape import Tape
+from solvers.tape import FloatTape
 
 _STEPS = 6000
 _TOLERANCE = 1e-3
@@ -38,7 +38,7 @@ class Trials:
         self._horizon = default_horizon(task.system)
         self._held = task.hold > self._horizon / _STEPS * 2  # a shorter hold is as good as none
         self._longest = 1.0 if task.system.discrete else task.hold if self._held else self._horizon / 20
-        self._step = Tape(lambda _: self._step_graph(), 1)
+        self._step = FloatTape(lambda _: self._step_graph(), 1)
 
     def run(self, starts: Array, budget: Budget, confined: bool = False) -> Runs:
         """With `confined`, a run that leaves the domain or [safe] is lost."""

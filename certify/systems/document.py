@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from adapters import Model
+from adapters import LoadedModel
 from certify.support.textfile import check_keys, parse_toml, shorten
 from certify.systems.expressions import Scope
 from certify.systems.models import Models
@@ -26,7 +26,7 @@ class Document:
     """Expressions are terms over `source`: the states, the inputs, then the parameters that are named in `free`."""
 
     def __init__(
-        self, text: str, origin: str, folder: Path | None, models: Sequence[Model] = (), free: Sequence[str] = ()
+        self, text: str, origin: str, folder: Path | None, models: Sequence[LoadedModel] = (), free: Sequence[str] = ()
     ) -> None:
         self.origin = origin
         self.file = parse_toml(text, origin)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from adapters.model import Model
+from adapters.model import LoadedModel
 from solvers.claim import Box
 from solvers.graph import Array, Graph
 
@@ -76,7 +76,7 @@ class System:
     uncertain: Uncertainty | None = None
     safe: tuple[Constraint, ...] = ()
     deploy: Deployment = Deployment()
-    models: tuple[Model, ...] = ()  # the networks of [models], in the file's order
+    models: tuple[LoadedModel, ...] = ()  # the networks of [models], in the file's order
     folder: Path | None = None  # what the paths in `text` are relative to
     parameters: dict[str, float] = field(default_factory=dict)  # the nominal values of [parameters]
 

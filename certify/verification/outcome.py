@@ -12,7 +12,7 @@ from certify.specification.problem import Problem
 from certify.specification.tube import Tube
 from certify.verification.convergence import Asymptotic, ConvergenceProof
 from certify.verification.options import Options
-from solvers.chain import Attempt
+from solvers.chain import SolverAttempt
 from solvers.claim import Answer, Box, Cover, Status
 from solvers.graph import Array
 
@@ -33,7 +33,7 @@ class Ruling:
     solver: str | None = None  # who decided it, or else who got furthest
     rigorous: bool = True  # whether that solver accounts for rounding
     seconds: float = 0.0
-    attempts: tuple[Attempt, ...] = ()  # each solver that was asked, and why it did not decide
+    attempts: tuple[SolverAttempt, ...] = ()  # each solver that was asked, and why it did not decide
     disagreement: str | None = None
     disproof: Disproof | None = None
 

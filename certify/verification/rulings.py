@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from certify.verification.outcome import Ruling
-from solvers.chain import Attempt, Chain, Decision
+from solvers.chain import Chain, ChainDecision, SolverAttempt
 from solvers.claim import Answer, Budget, Claim, Progress
 from solvers.graph import Array, digest
 from solvers.search import find_witness
@@ -77,7 +77,7 @@ class Judge:
         if found.answer.witness is None:
             return found
         if self._chain.turns[0].backend.name == "taylor" and not cross_check:
-            return replace(found, solver="taylor", attempts=(Attempt("taylor", "refuted", found.seconds),))
+            return replace(found, solver="taylor", attempts=(SolverAttempt("taylor", "refuted", found.seconds),))
         asked = self._ask(claim, budget if cross_check else budget.at_most(GRACE_SECONDS))
         if provers := [attempt.solver for attempt in asked.attempts if attempt.status == "verified"]:
             return _disputed(asked, claim, provers[0], "the search", found.answer.witness)
@@ -94,6 +94,6 @@ class Judge:
         try:
             ruled = self._chain.decide(claim, budget)
         except MemoryError:
-            ruled = Decision(Answer("unknown", reason="memory ran out"), "", True, ())
+            ruled = ChainDecision(Answer("unknown", reason="memory ran out"), "", True, ())
         seconds = time.monotonic() - start
         return Ruling(ruled.answer, ruled.solver or None, ruled.rigorous, seconds, ruled.attempts, ruled.disagreement)

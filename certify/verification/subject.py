@@ -56,7 +56,7 @@ def unread_problem(options: Options) -> Problem:
     nowhere = apply("sqrt", -1.0 - total(x * x))
     law = Graph(x, select(nowhere, np.zeros(len(system.inputs)))) if system.inputs else None
     name = os.fspath(options.value) if isinstance(options.value, str | os.PathLike) else "the model"
-    unread = adapters.Model(Graph(x, nowhere), name, warnings=("time ran out while the models were being read.",))
+    unread = adapters.LoadedModel(Graph(x, nowhere), name, warnings=("time ran out while the models were being read.",))
     return load_problem(unread, replace(system, policy=replace(system.policy, law=law)))
 
 

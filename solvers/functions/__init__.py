@@ -1,5 +1,6 @@
 """The elementwise functions. Each is declared once: value, derivative, range and Taylor series."""
 
+import copyreg
 from fractions import Fraction
 
 from solvers.functions.base import Function
@@ -43,3 +44,12 @@ FUNCTIONS = _Functions(
         Elu("elu"),
     )
 )
+
+
+def _named(name: str) -> Function:
+    return FUNCTIONS[name]
+
+
+# Functions compare by identity, so a pickle holds only the name.
+for _kind in {Power, *map(type, FUNCTIONS.values())}:
+    copyreg.pickle(_kind, lambda function: (_named, (function.name,)))

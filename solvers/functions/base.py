@@ -3,11 +3,30 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
-from solvers.graph import Array, Node
+import numpy as np
+from numpy.typing import NDArray
+
 from solvers.native.lanes import Lane, Real
 from solvers.native.rounding import LIBRARY, TINY
+
+Array: TypeAlias = NDArray[np.float64]
+
+
+class Symbolic(Protocol):
+    """What a derivative is written with. The graph's nodes offer this, so the functions need not know the graph."""
+
+    def apply(self, name: str) -> Self: ...
+    def __neg__(self) -> Self: ...
+    def __add__(self, other: Any) -> Self: ...
+    def __sub__(self, other: Any) -> Self: ...
+    def __mul__(self, other: Any) -> Self: ...
+    def __truediv__(self, other: Any) -> Self: ...
+    def __rtruediv__(self, other: Any) -> Self: ...
+
+
+Symbol = TypeVar("Symbol", bound=Symbolic)
 
 
 @dataclass
@@ -28,15 +47,12 @@ class Function(ABC):
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _named, (self.name,)
-
     @abstractmethod
     def value(self, z: Array) -> Array:
         """In plain floats."""
 
     @abstractmethod
-    def derivative(self, z: Node, result: Node) -> Node:
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
         """f'(z), given the node for f(z)."""
 
     @abstractmethod
@@ -65,9 +81,3 @@ def rising(f: Callable[[Lane], Lane], low: Lane, high: Lane, absolute: float = T
     """The range of an increasing f that is computed to within LIBRARY |f| + absolute."""
     bottom, top = f(low), f(high)
     return bottom - (abs(bottom) * LIBRARY + absolute), top + (abs(top) * LIBRARY + absolute)
-
-
-def _named(name: str) -> Function:
-    from solvers.functions import FUNCTIONS
-
-    return FUNCTIONS[name]

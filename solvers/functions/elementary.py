@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from solvers.functions.base import Function, Series, lagrange, rising
-from solvers.graph import Array, Node, apply
+from solvers.functions.base import Array, Function, Series, Symbol, lagrange, rising
 from solvers.native.lanes import Lane, Real, horner, larger, sizes_of, smaller, where
 from solvers.native.rounding import LIBRARY, ROUND, TINY, ULP
 
@@ -40,7 +39,7 @@ class Exp(Function):
     def value(self, z: Array) -> Array:
         return np.exp(z)
 
-    def derivative(self, z: Node, result: Node) -> Node:
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
         return result
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
@@ -56,8 +55,8 @@ class Log(Function):
     def value(self, z: Array) -> Array:
         return np.log(z)
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return apply("reciprocal", z)
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return z.apply("reciprocal")
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
         return rising(lambda z: z.library("log"), where(low > 0.0, low, math.nan), high)
@@ -76,7 +75,7 @@ class Sqrt(Function):
     def value(self, z: Array) -> Array:
         return np.sqrt(z)
 
-    def derivative(self, z: Node, result: Node) -> Node:
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
         return 0.5 / result
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
@@ -95,8 +94,8 @@ class Reciprocal(Function):
     def value(self, z: Array) -> Array:
         return 1 / z
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return -apply("square", result)
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return -result.apply("square")
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
         return rising(lambda z: 1.0 / z, where((low > 0.0) | (high < 0.0), high, math.nan), low)
@@ -115,7 +114,7 @@ class Square(Function):
     def value(self, z: Array) -> Array:
         return z * z
 
-    def derivative(self, z: Node, result: Node) -> Node:
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
         return z * 2.0
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
@@ -139,8 +138,8 @@ class Sinusoid(Function):
     def value(self, z: Array) -> Array:
         return np.cos(z) if self._turns else np.sin(z)
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return -apply("sin", z) if self._turns else apply("cos", z)
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return -z.apply("sin") if self._turns else z.apply("cos")
 
     def _derivative_at(self, z: Lane, k: int) -> Lane:
         turns = k + self._turns
@@ -166,8 +165,8 @@ class Atan(Function):
     def value(self, z: Array) -> Array:
         return np.arctan(z)
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return 1.0 / (apply("square", z) + 1.0)
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return 1.0 / (z.apply("square") + 1.0)
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
         return rising(lambda z: z.library("atan"), low, high)
@@ -195,7 +194,7 @@ class Gauss(Function):
     def value(self, z: Array) -> Array:
         return self._PEAK * np.exp(-z * z)
 
-    def derivative(self, z: Node, result: Node) -> Node:
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
         return result * (z * -2.0)
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
@@ -232,8 +231,8 @@ class Erf(Function):
 
         return np.asarray(erf(z))
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return apply("erf_slope", z)
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return z.apply("erf_slope")
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
         return rising(lambda z: z.library("erf"), low, high)

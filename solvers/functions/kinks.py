@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from solvers.functions.base import Function, Series, rising
+from solvers.functions.base import Array, Function, Series, Symbol, rising
 from solvers.functions.elementary import Exp, exp, nearest_to_zero
-from solvers.graph import Array, Node, apply
 from solvers.native.lanes import Lane, Real, larger, smaller, where
 from solvers.native.rounding import LIBRARY, ROUND, TINY
 
@@ -75,8 +74,8 @@ class Relu(Hinge):
     def value(self, z: Array) -> Array:
         return np.maximum(z, 0)
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return apply("step", z)
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return z.apply("step")
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
         return larger(low, 0.0), larger(high, 0.0)
@@ -88,8 +87,8 @@ class Abs(Hinge):
     def value(self, z: Array) -> Array:
         return np.abs(z)
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return apply("step", z) * 2.0 - 1.0
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return z.apply("step") * 2.0 - 1.0
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
         return nearest_to_zero(low, high), larger(-low, high)
@@ -107,7 +106,7 @@ class Step(Function):
     def value(self, z: Array) -> Array:
         return np.heaviside(z, 0.5)
 
-    def derivative(self, z: Node, result: Node) -> Node:
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
         return z * 0.0
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
@@ -125,8 +124,8 @@ class Elu(Function):
     def value(self, z: Array) -> Array:
         return np.where(z > 0, z, np.expm1(np.minimum(z, 0)))
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return apply("exp", -apply("relu", -z))
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return (-(-z).apply("relu")).apply("exp")
 
     @staticmethod
     def _at(z: Lane) -> Lane:

@@ -5,9 +5,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from solvers.functions.base import Function, Series, lagrange
+from solvers.functions.base import Array, Function, Series, Symbol, lagrange
 from solvers.functions.elementary import exp
-from solvers.graph import Array, Node, apply
 from solvers.native.lanes import Lane, Real, larger, where
 from solvers.native.rounding import TINY
 
@@ -40,9 +39,9 @@ class Power(Function):
     def value(self, z: Array) -> Array:
         return np.power(np.maximum(z, 0), float(self.exponent))
 
-    def derivative(self, z: Node, result: Node) -> Node:
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
         p = self.exponent
-        lowered = apply(power_name(p - 1), z) if p > 1 else result / z
+        lowered = z.apply(power_name(p - 1)) if p > 1 else result / z
         return lowered * float(p) if p == float(p) else lowered * float(p.numerator) / float(p.denominator)
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:

@@ -5,9 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from solvers.functions.base import Function, Series, lagrange, rising
+from solvers.functions.base import Array, Function, Series, Symbol, lagrange, rising
 from solvers.functions.elementary import exp
-from solvers.graph import Array, Node, apply
 from solvers.native.lanes import Lane, Real, horner, larger, smaller, where
 from solvers.native.rounding import LIBRARY, TINY
 
@@ -73,8 +72,8 @@ class Squash(Function):
     def value(self, z: Array) -> Array:
         return 1 / (1 + np.exp(-z)) if self._shift else np.tanh(z)
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return apply(self._slope, z)
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return z.apply(self._slope)
 
     def _at(self, z: Lane) -> Lane:
         return _tanh_and_bell(z * self._scale)[0] * self._scale + self._shift
@@ -101,8 +100,8 @@ class Bell(Function):
     def value(self, z: Array) -> Array:
         return np.square(self._scale / np.cosh(self._scale * z))
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return result * (apply("tanh", z if self._scale == 1 else z * self._scale) * (-2 * self._scale))
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return result * ((z if self._scale == 1 else z * self._scale).apply("tanh") * (-2 * self._scale))
 
     def range(self, low: Lane, high: Lane) -> tuple[Lane, Lane]:
         bottom, top = _bell_range(low * self._scale, high * self._scale)
@@ -122,8 +121,8 @@ class Softplus(Function):
     def value(self, z: Array) -> Array:
         return np.logaddexp(0, z)
 
-    def derivative(self, z: Node, result: Node) -> Node:
-        return apply("sigmoid", z)
+    def derivative(self, z: Symbol, result: Symbol) -> Symbol:
+        return z.apply("sigmoid")
 
     @staticmethod
     def _at(z: Lane) -> Lane:

@@ -7,7 +7,7 @@ from functools import reduce
 from typing import Any
 
 from solvers.outside import NoAnswerError
-from solvers.outside.query import RELATIONS, Model, Query, is_state
+from solvers.outside.query import RELATIONS, Assignment, Query, is_state
 from solvers.outside.rational import holds_exactly
 
 
@@ -17,7 +17,7 @@ def dreal_version() -> str:
     return str(dreal.__version__)
 
 
-def dreal_solve(query: Query, delta: float, jobs: int) -> Model | None:
+def dreal_solve(query: Query, delta: float, jobs: int) -> Assignment | None:
     """The query must be relaxed."""
     import dreal
 
@@ -49,7 +49,7 @@ def dreal_solve(query: Query, delta: float, jobs: int) -> Model | None:
     box = context.CheckSat()
     if box is None:  # a box that satisfies the query can be falsy
         return None
-    return Model({name: box[variable].mid() for name, variable in variables.items() if is_state(name)})
+    return Assignment({name: box[variable].mid() for name, variable in variables.items() if is_state(name)})
 
 
 def lirpa_version() -> str:
@@ -80,7 +80,7 @@ def z3_version() -> str:
     return str(z3.get_version_string())
 
 
-def z3_solve(query: Query) -> Model | None:
+def z3_solve(query: Query) -> Assignment | None:
     import z3
 
     model = _z3_model(_z3_formulas(query))
@@ -91,7 +91,7 @@ def z3_solve(query: Query) -> Model | None:
         name: float((value.approx(40) if z3.is_algebraic_value(value) else value).as_fraction())
         for name, value in found.items()
     }
-    return Model(floats, exact=holds_exactly(query, floats))
+    return Assignment(floats, exact=holds_exactly(query, floats))
 
 
 def _z3_model(formulas: list[Any]) -> Any:

@@ -10,7 +10,7 @@ from solvers import smtlib
 from solvers.claim import Answer, Budget, Claim
 from solvers.outside import NoAnswerError, UnavailableError, bindings, children, dreal_executable, smt
 from solvers.outside.obligations import function_names
-from solvers.outside.query import Model, Query
+from solvers.outside.query import Assignment, Query
 from solvers.outside.relaxation import relax, with_guarded_numbers
 from solvers.outside.tested_ranges import require_tested
 
@@ -32,7 +32,7 @@ class Engine(Protocol):
     description: str
     major: int
 
-    def solve(self, query: Query, delta: float, budget: Budget) -> Model | None: ...
+    def solve(self, query: Query, delta: float, budget: Budget) -> Assignment | None: ...
 
 
 class Package:
@@ -42,7 +42,7 @@ class Package:
         self._workers = children.Workers()
         self.description = f"{self._workers.call(budget, bindings.dreal_version)} (Python package)"
 
-    def solve(self, query: Query, delta: float, budget: Budget) -> Model | None:
+    def solve(self, query: Query, delta: float, budget: Budget) -> Assignment | None:
         return self._workers.call(budget, bindings.dreal_solve, query, delta, max(1, budget.jobs))
 
 
@@ -54,7 +54,7 @@ class Executable:
         self.description = f"{found[1]} ({path})"
         self.major, self._path = int(found[2]), path
 
-    def solve(self, query: Query, delta: float, budget: Budget) -> Model | None:
+    def solve(self, query: Query, delta: float, budget: Budget) -> Assignment | None:
         flags = ["--jobs", str(max(1, budget.jobs))] if self.major == 4 else ["--no-simp"]
         command = [self._path, "--in", "--model", "--precision", f"{delta:.15f}", *flags]
         output = children.run(command, smtlib.script(query, for_dreal=True), budget)
@@ -62,7 +62,7 @@ class Executable:
             return None
         if "delta-sat" not in output:
             raise NoAnswerError(f"it answered neither unsat nor delta-sat, but {output.strip()[:200]!r}")
-        return Model({name: float(low) / 2 + float(high) / 2 for name, low, high in _INTERVAL.findall(output)})
+        return Assignment({name: float(low) / 2 + float(high) / 2 for name, low, high in _INTERVAL.findall(output)})
 
 
 class DReal:

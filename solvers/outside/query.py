@@ -109,7 +109,7 @@ def is_state(name: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Model:
+class Assignment:
     """Values of variables at which a query holds, or nearly."""
 
     values: dict[str, float]

@@ -12,12 +12,12 @@ from solvers.outside import NoAnswerError, UnavailableError
 from solvers.outside.candidates import confirmed_near
 from solvers.outside.children import check_time
 from solvers.outside.obligations import Obligation, obligations, operation_count, ranges_of
-from solvers.outside.query import Model, Query
+from solvers.outside.query import Assignment, Query
 
 _OPERATIONS_A_SECOND = 5_000  # writing that many takes about a tenth of the turn
 _ALWAYS_TRIED = 2_000
 
-Solve: TypeAlias = Callable[[Query, float], Model | None]  # at a precision; None is unsat
+Solve: TypeAlias = Callable[[Query, float], Assignment | None]  # at a precision; None is unsat
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,5 @@
 """Fast values and gradients of a graph, for training and simulation. No proof rests on them."""
 
-from solvers.tape.tape import Tape
+from solvers.tape.tape import FloatTape
 
-__all__ = ["Tape"]
+__all__ = ["FloatTape"]

@@ -1,4 +1,4 @@
-"""The machine code behind a `Tape`. It serves training only, so nothing here is rigorous.
+"""The machine code behind a `FloatTape`. It serves training only, so nothing here is rigorous.
 
 A slot holds one number for each of the `POINTS` points that are worked on together. Kernels take slots as offsets
 into the workspace.

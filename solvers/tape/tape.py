@@ -33,7 +33,7 @@ class _Step:
     varies: bool  # with the point. What does not is computed once for all points.
 
 
-class Tape:
+class FloatTape:
     """`build` makes the graph from a vector of `size` weights. Points and values are arrays [size, count].
 
     No operation on graphs folds constants, so each weight stands unchanged wherever the graph or its derivatives use

@@ -13,7 +13,7 @@ from solvers.native.kernel import ROW_BYTES
 from solvers.native.lanes import WIDTH
 from solvers.native.rounding import TINY, ULP, UP
 from solvers.taylor.enclosure import Runner
-from solvers.taylor.goals import Goal, to_goal
+from solvers.taylor.goals import EngineGoal, to_goal
 from solvers.taylor.kernels import quadratic, trim
 from solvers.taylor.kernels.model import OTHER_SLOPE, TERMS, Space
 from solvers.taylor.kernels.quadratic import Rows
@@ -83,7 +83,7 @@ class TaylorBounder:
             program.routine.add((trim.trim, n, True), edges, *faces, 2, trim.SPARE, main, partner)
         return program.export(edges + np.arange(2 * n) * ROW_BYTES)
 
-    def _plan_goal(self, goal: Goal, planned: dict[Node, Node], ledger: int) -> int:
+    def _plan_goal(self, goal: EngineGoal, planned: dict[Node, Node], ledger: int) -> int:
         program = self._runner.program
         term, factor = (int(program.records(planned[node]).offsets[0]) for node in (goal.term, goal.factor))
         needs = np.array([offset for node in goal.needs for offset in program.records(planned[node]).offsets], int)

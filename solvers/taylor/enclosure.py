@@ -47,7 +47,7 @@ class Runner:
         return np.asarray(self._local.workspace)
 
 
-class Enclosure:
+class Encloser:
     """Maps boxes [count, n] to a (low, high) [count, size] for each node. NaN means that it may be undefined."""
 
     def __init__(self, nodes: Sequence[Node], runner: Runner) -> None:
@@ -67,6 +67,6 @@ class Enclosure:
         return bounds
 
 
-def intervals(nodes: Sequence[Node], source: Input) -> Enclosure:
+def intervals(nodes: Sequence[Node], source: Input) -> Encloser:
     """Plain interval arithmetic: tight at points, and loose on boxes."""
-    return Enclosure(nodes, Runner(Space(0, 0), source, {}))
+    return Encloser(nodes, Runner(Space(0, 0), source, {}))

@@ -10,7 +10,7 @@ from solvers.taylor.enclosure import intervals
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
+class EngineGoal:
     """Where it holds and `needs` are defined, so does the inequality that it came from."""
 
     term: Node
@@ -21,18 +21,18 @@ class Goal:
     same_units: bool  # whether a margin on the goal is one on the inequality
 
 
-def to_goal(one: Inequality) -> Goal:
+def to_goal(one: Inequality) -> EngineGoal:
     """A final sigmoid flattens V and scales its rate over many decades. Both bound far better without it."""
     term, level = one.term, one.sign * one.bound
     if isinstance(term, Product) and level >= 0:
         factor, rest = term.args
         if isinstance(factor, Apply) and factor.function.positive:
-            return Goal(rest, factor, one.sign, level, (*one.needs, factor), True)
+            return EngineGoal(rest, factor, one.sign, level, (*one.needs, factor), True)
     if isinstance(term, Apply) and term.function.increasing:
         inner = _preimage(term, one.sign, one.bound)
         if inner is not None:
-            return Goal(term.args[0], constant(1.0), one.sign, one.sign * inner, one.needs, False)
-    return Goal(term, constant(1.0), one.sign, level, one.needs, True)
+            return EngineGoal(term.args[0], constant(1.0), one.sign, one.sign * inner, one.needs, False)
+    return EngineGoal(term, constant(1.0), one.sign, level, one.needs, True)
 
 
 def _preimage(term: Apply, sign: float, bound: float) -> float | None:

@@ -26,10 +26,10 @@ class TooLarge(Exception):
 
 
 @dataclass(eq=False)
-class Step:
+class Operation:
     """One operation, as far as a backward pass needs it."""
 
-    before: frozenset[Step]
+    before: frozenset[Operation]
     backward: Callable[[Routine, int], None]
     work: float
 
@@ -40,7 +40,7 @@ class Records:
 
     offsets: np.ndarray
     degree: int
-    steps: frozenset[Step] = field(default_factory=frozenset)
+    steps: frozenset[Operation] = field(default_factory=frozenset)
 
     def __len__(self) -> int:
         return len(self.offsets)
@@ -63,7 +63,7 @@ class Program:
         self.affine_records: list[np.ndarray] = []
         self._rows = 1  # the first locates the sheet
         self._constants: list[tuple[np.ndarray, Array]] = []
-        self._steps: list[Step] = []
+        self._steps: list[Operation] = []
         self._planned: dict[Node, Records] = {}
         self._alike: dict[tuple[object, ...], Records] = {}
         self._nonnegative: set[Node] = set()
@@ -238,7 +238,7 @@ class Program:
     ) -> Records:
         self.work += len(offsets) * (TERMS + self._reach(degree).terms) * ROW
         backward_work = len(offsets) * TERMS * ROW + weights * 4 * MULTIPLICATION
-        self._steps.append(Step(frozenset().union(*(arg.steps for arg in args)), undo, backward_work))
+        self._steps.append(Operation(frozenset().union(*(arg.steps for arg in args)), undo, backward_work))
         return Records(offsets, degree, frozenset(self._steps[-1:]))
 
     def _product_work(self, degree: int, left: int, right: int) -> float:

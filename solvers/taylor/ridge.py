@@ -26,7 +26,7 @@ HIGHEST_ORDER = 12  # with the floors below, no power underflows
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class RidgeLayer:
     """function(weight @ y + bias ± doubt), where the doubt also covers the rounding of that sum."""
 
     function: Function
@@ -96,7 +96,7 @@ class Ridge:
     sums give one more output, Σₘ sₘ Fₘ. `mixing` may carry two roundings.
     """
 
-    def __init__(self, layer: Layer, mixing: Array, gradient: bool, space: Space, order: int) -> None:
+    def __init__(self, layer: RidgeLayer, mixing: Array, gradient: bool, space: Space, order: int) -> None:
         n, self._neurons = space.variables, len(layer.bias)
         self._space, self._order, self._full = space, order, Space(n, order + gradient)
         mixing = np.where(np.abs(mixing) < 2.0**-200, 0.0, mixing)
@@ -161,7 +161,7 @@ class Ridge:
         rows[terms + 1 :] = (rows[terms + 1 :] + pulls * (error / (pulls.sum(axis=0) + TINY))) / rows[terms]
 
 
-def _with_pulls(sizes: Array, layer: Layer) -> Array:
+def _with_pulls(sizes: Array, layer: RidgeLayer) -> Array:
     """The weights of the neurons' errors in each output, and then in the blame on each axis."""
     return np.vstack([sizes, sizes.sum(axis=0) * np.abs(layer.weight.T)])
 

@@ -26,7 +26,7 @@ from solvers.native.rounding import TINY, ULP, UP
 from solvers.taylor.enclosure import intervals
 from solvers.taylor.kernels.model import ERROR, TERMS, Space
 from solvers.taylor.program import Program, scaled
-from solvers.taylor.ridge import Layer, Ridge, flush
+from solvers.taylor.ridge import Ridge, RidgeLayer, flush
 
 _FEWEST_NEURONS = 8
 _FARTHEST = 1e9  # beyond this, powers of the half-widths could magnify an underflow
@@ -98,7 +98,7 @@ def _plus_bias(leaf: Node, node: Affine) -> Node:
     return leaf + node.bias if node.bias.any() else leaf
 
 
-def _layer(activation: Apply, y: Input, reach: Array) -> Layer:
+def _layer(activation: Apply, y: Input, reach: Array) -> RidgeLayer:
     """Reads the affine map off its first-order Taylor model, on a box about zero whose sides are powers of two."""
     n = y.size
     half = np.exp2(np.ceil(np.log2(np.maximum(reach, 1e-9))) + 1)
@@ -110,10 +110,10 @@ def _layer(activation: Apply, y: Input, reach: Array) -> Layer:
     weight, flushed = flush(terms[:, 1:] / half, half)
     rounding = np.abs(terms).sum(axis=1) * (n + 2) * ULP
     doubt = (workspace[rows + ERROR, 0] + flushed + rounding) * UP + TINY
-    return Layer(activation.function, weight, terms[:, 0], doubt)
+    return RidgeLayer(activation.function, weight, terms[:, 0], doubt)
 
 
-def _as_gradient(shallow: Shallow, layer: Layer, y: Input, reach: Array) -> Array | None:
+def _as_gradient(shallow: Shallow, layer: RidgeLayer, y: Input, reach: Array) -> Array | None:
     """If the node's weight is nearly C Wᵀ for the layer's W: the small matrix C, and a diagonal one for the difference.
 
     That diagonal is at least 2 |weight - C Wᵀ| |factors f|.

@@ -21,12 +21,12 @@ def network(name):
     return Graph(x, affine(normal(1, 5), apply(name, affine(normal(5, 2), x, normal(5) + shift)), 0.25))
 
 
-def in_onnxruntime(proto):
+def in_onnxruntime(proto, points=POINTS):
     adapters.load(proto)  # first, since it starts onnxruntime with telemetry off
     import onnxruntime
 
     onnx.checker.check_model(proto, full_check=True)
-    return onnxruntime.InferenceSession(proto.SerializeToString()).run(None, {"x": POINTS})[0]
+    return onnxruntime.InferenceSession(proto.SerializeToString()).run(None, {"x": points})[0]
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -39,8 +39,14 @@ def test_round_trip(name, differentiated):
     back = adapters.load(proto).graph
     assert functions(back) == functions(graph)
     assert evaluate(back, POINTS) == pytest.approx(evaluate(graph, POINTS), rel=1e-14, abs=1e-14)
-    tolerance = 1e-6 if name.startswith(("erf", "atan")) else 1e-12
-    assert in_onnxruntime(proto) == pytest.approx(evaluate(graph, POINTS), abs=tolerance)
+    assert in_onnxruntime(proto) == pytest.approx(evaluate(graph, POINTS), abs=1e-12)
+
+
+@pytest.mark.parametrize("name", ["atan", "erf"])
+def test_functions_with_no_float64_kernel_are_as_accurate(name):
+    x, sizes = variable(2), np.concatenate([np.linspace(0, 8, 999), 10.0 ** np.arange(-300, 301, 5)])
+    graph, points = Graph(x, apply(name, x)), np.column_stack([sizes, -sizes])
+    assert in_onnxruntime(adapters.to_onnx(graph), points) == pytest.approx(evaluate(graph, points), rel=0, abs=1e-14)
 
 
 @pytest.mark.parametrize(

@@ -50,20 +50,20 @@ CONTROLLERS = {
 }
 
 
-def run_c(path, kind, flags=("-O2",)):
+def run_c(path, kind, flags=("-O2",), states=STATES):
     if (compiler := shutil.which("cc")) is None:
         pytest.skip("no C compiler on PATH")
     library = path.with_name(f"{path.stem}{len(flags)}.so")
     strict = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror", *flags]
     subprocess.run([compiler, *strict, "-shared", "-fPIC", path, "-o", library, "-lm"], check=True)
-    control, inputs = ctypes.CDLL(str(library)).certify_control, np.zeros((len(STATES), 2), kind)
-    for x, u in zip(STATES.astype(kind), inputs, strict=True):
+    control, inputs = ctypes.CDLL(str(library)).certify_control, np.zeros((len(states), 2), kind)
+    for x, u in zip(states.astype(kind), inputs, strict=True):
         control(ctypes.c_void_p(x.ctypes.data), ctypes.c_void_p(u.ctypes.data))
     return inputs
 
 
-def run_onnx(path, kind):
-    return onnxruntime.InferenceSession(path).run(None, {"x": STATES.astype(kind)})[0]
+def run_onnx(path, kind, states=STATES):
+    return onnxruntime.InferenceSession(path).run(None, {"x": states.astype(kind)})[0]
 
 
 @pytest.mark.parametrize("name", CONTROLLERS)
@@ -85,7 +85,7 @@ def test_float32_files_keep_to_the_bound(name, tmp_path):
     assert bound.max() < 0.01
 
 
-@pytest.mark.parametrize("name", ["wired", "derived", "elu", "lqr"])
+@pytest.mark.parametrize("name", ["wired", "derived", "elu", "erf", "law", "lqr"])
 def test_float64_files_are_the_controller(name, tmp_path):
     value, system, options = CONTROLLERS[name]
     for suffix in ("c", "onnx"):
@@ -93,6 +93,30 @@ def test_float64_files_are_the_controller(name, tmp_path):
     exact = Evaluator([problem_for(Options(value=value, system=system, **options)).loop.control])(STATES)[0]
     assert run_c(tmp_path / "u.c", "f8") == pytest.approx(exact, abs=1e-12)
     assert run_onnx(tmp_path / "u.onnx", "f8") == pytest.approx(exact, abs=1e-12)
+
+
+@pytest.mark.parametrize(("precision", "kind"), [(None, "f8"), ("float32", "f4")])
+@pytest.mark.parametrize("law", ["-x; -x", "sign(x); max(x, 0)"])
+def test_a_reading_that_is_nan_gives_a_command_that_is_nan(law, precision, kind, tmp_path):
+    for suffix in ("c", "onnx"):
+        certify.export(None, plant(), tmp_path / f"u.{suffix}", law=law, precision=precision)
+    states = np.array([[np.nan, 0.5], [0.5, np.nan]])
+    assert np.isnan(run_c(tmp_path / "u.c", kind, states=states)).all()
+    assert np.isnan(run_onnx(tmp_path / "u.onnx", kind, states[:1])).all()
+
+
+def test_a_nan_from_within_is_not_turned_into_a_limit(tmp_path):
+    certify.export(None, plant(), tmp_path / "u.c", law="sign(sqrt(x + 2)); abs(log(x + 2))^1.5")
+    assert np.isnan(run_c(tmp_path / "u.c", "f8", states=np.array([[-3.0, 0.0]]))).all()
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-funsafe-math-optimizations", "-ffinite-math-only"])
+def test_a_compiler_may_not_change_the_arithmetic(flag, tmp_path, capfd):
+    certify.export(None, plant(), tmp_path / "u.c", law="0; (x + 1e20) - 1e20")
+    try:
+        assert not run_c(tmp_path / "u.c", "f8", ("-O2", flag)).any()  # reassociated, it would be x
+    except subprocess.CalledProcessError:
+        assert "compile this controller without" in capfd.readouterr().err
 
 
 def test_a_name_cannot_break_out_of_the_comment(tmp_path):

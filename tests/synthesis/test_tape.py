@@ -9,7 +9,7 @@ from solvers.differentiate import gradient
 from solvers.evaluate import evaluate
 from solvers.functions import FUNCTIONS
 from solvers.graph import Graph, affine, apply, concat, constant, maximum, minimum, select, total, variable
-from solvers.tape import Tape
+from solvers.tape import FloatTape
 
 
 def builder(name):
@@ -37,14 +37,14 @@ def test_values_and_gradients_match_the_plain_evaluator(name):
     def objective(weights, points):
         return evaluate(build(weights), points)[:, 0]
 
-    tape = Tape(build, 40, "weights")
+    tape = FloatTape(build, 40, "weights")
     tape.gradient(weights + 1, points.T)  # nothing may be left over from an earlier call
     values, found = tape.gradient(weights, points.T)
     np.testing.assert_allclose(values.T, evaluate(build(weights), points), 1e-6, 1e-7)
     for direction in random.normal(size=(3, 40)):
         change = objective(weights + 1e-7 * direction, points) - objective(weights - 1e-7 * direction, points)
         assert found @ direction == pytest.approx(change.sum() / 2e-7, rel=1e-4)
-    slopes = Tape(build, 40, "points")(weights, points[:50].T)[2:]
+    slopes = FloatTape(build, 40, "points")(weights, points[:50].T)[2:]
     changes = [objective(weights, points[:50] + h) - objective(weights, points[:50] - h) for h in 1e-7 * np.eye(3)]
     np.testing.assert_allclose(slopes, np.array(changes) / 2e-7, 1e-4, 1e-4)
 

@@ -13,7 +13,7 @@ from adapters.formulas import elevation, sign
 from adapters.reader.exact import exact_values
 from adapters.reader.operators.arithmetic import computed
 from adapters.reader.operators.call import Call, Unsupported, known, rule
-from adapters.reader.tensor import Tape, Tensor, Value, rearranged
+from adapters.reader.tensor import ReaderTape, Tensor, Value, rearranged
 from solvers.graph import (
     Apply,
     Constant,
@@ -135,7 +135,7 @@ def _where(call: Call) -> Value:
     return call.tape.map(partial(_choice, call.tape), *call.inputs)
 
 
-def _choice(tape: Tape, condition: Node, chosen: Node, other: Node) -> Node:
+def _choice(tape: ReaderTape, condition: Node, chosen: Node, other: Node) -> Node:
     if comparison := _threshold(condition):
         z, level, rising = comparison
         above, below = (chosen, other) if rising else (other, chosen)
@@ -209,7 +209,7 @@ def _holds_softplus(branch: Node, z: Node) -> bool:
     return any(isinstance(one, Apply) and one.function.name == "softplus" and one.args[0] is z for one in factors)
 
 
-def _guarded(tape: Tape, z: Node, level: Constant) -> bool:
+def _guarded(tape: ReaderTape, z: Node, level: Constant) -> bool:
     """PyTorch's softplus jumps to z at a threshold that is rarely reached.
 
     If no sample point comes near it, the model is read as undefined from there on: log(1 - Σ relu(z - level + 1)) is

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from adapters.reader.tensor import Tape, Tensor, Value
+from adapters.reader.tensor import ReaderTape, Tensor, Value
 
 
 class Unsupported(Exception):
@@ -20,7 +20,7 @@ class Call:
     attributes: dict[str, Any]
     opset: int
     outputs: int
-    tape: Tape
+    tape: ReaderTape
     kinds: tuple[str, ...] = ()  # of each input that is computed: "b" for booleans, "i" for integers, else ""
 
     def has(self, index: int) -> bool:

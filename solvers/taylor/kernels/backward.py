@@ -15,7 +15,18 @@ is for each unit of its RADIUS.
 from solvers.native.kernel import Kernel, Pointer
 from solvers.native.lanes import Lane, add_up, smaller
 from solvers.native.rounding import TINY, UP
-from solvers.taylor.kernels.model import ADJOINT, BLAME, ERROR, LOCAL, OTHER_SLOPE, RADIUS, SLOPE, TERMS, Model, Space
+from solvers.taylor.kernels.model import (
+    ADJOINT,
+    BLAME,
+    ERROR,
+    LOCAL,
+    OTHER_SLOPE,
+    RADIUS,
+    SLOPE,
+    TERMS,
+    LaneModel,
+    Space,
+)
 
 
 def seed(k: Kernel, variables: int) -> None:
@@ -86,7 +97,7 @@ def affine(k: Kernel, variables: int, source: bool) -> None:
 def tighten(k: Kernel, space: Space) -> None:
     """Lowers a record's ERROR to its ledger's total. LOCAL keeps the allowance for adjoints that the old one gave."""
     record, ledger = k.place(), k.place()
-    v = Model.load(record, space)
+    v = LaneModel.load(record, space)
     local = record[LOCAL] + v.error * (UP - 1)
     v.error = smaller(ledger[0] * UP, v.error) + v.error * 0.0
     v.store(record, space, local)

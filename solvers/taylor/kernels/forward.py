@@ -12,7 +12,7 @@ from solvers.taylor.kernels.model import (
     OTHER_SLOPE,
     SIZE,
     SLOPE,
-    Model,
+    LaneModel,
     Polynomial,
     Space,
     chebyshev,
@@ -29,14 +29,14 @@ def rescale(k: Kernel, space: Space) -> None:
     count, results, arguments, factors, shifts = k.integer(), k.array(), k.array(), k.array(), k.array()
     with k.loop(count) as i:
         record, result, factor, shift = k.at(arguments, i), k.at(results, i), factors.number(i), shifts.number(i)
-        v = Model.load(record, space)
+        v = LaneModel.load(record, space)
         polynomial = {m: c * factor for m, c in v.polynomial.items()}
         polynomial[()] += shift
         local = (abs(factor) * record[SIZE] + abs(shift)) * (2 * ULP)
         ends = v.low * factor, v.high * factor
         slack = (abs(ends[0]) + abs(ends[1])) * (2 * ULP)
         low, high = smaller(*ends) - slack + shift, larger(*ends) + slack + shift
-        Model(polynomial, abs(factor) * v.error + local, low, high).store(result, space, local)
+        LaneModel(polynomial, abs(factor) * v.error + local, low, high).store(result, space, local)
         result[SLOPE] = factor
 
 
@@ -44,10 +44,10 @@ def add(k: Kernel, space: Space) -> None:
     count, results, lefts, rights = k.integer(), k.array(), k.array(), k.array()
     with k.loop(count) as i:
         left, right, result = k.at(lefts, i), k.at(rights, i), k.at(results, i)
-        a, b = Model.load(left, space), Model.load(right, space)
+        a, b = LaneModel.load(left, space), LaneModel.load(right, space)
         polynomial = {m: c + b.polynomial[m] for m, c in a.polynomial.items()}
         local = (left[SIZE] + right[SIZE]) * ULP
-        Model(polynomial, a.error + b.error + local, a.low + b.low, a.high + b.high).store(result, space, local)
+        LaneModel(polynomial, a.error + b.error + local, a.low + b.low, a.high + b.high).store(result, space, local)
         result[SLOPE] = result[OTHER_SLOPE] = 1.0
 
 
@@ -56,7 +56,7 @@ def product(k: Kernel, space: Space, left_degree: int, right_degree: int) -> Non
     count, results, lefts, rights = k.integer(), k.array(), k.array(), k.array()
     with k.loop(count) as i:
         left, right, result = k.at(lefts, i), k.at(rights, i), k.at(results, i)
-        a, b = Model.load(left, space.up_to(left_degree)), Model.load(right, space.up_to(right_degree))
+        a, b = LaneModel.load(left, space.up_to(left_degree)), LaneModel.load(right, space.up_to(right_degree))
         a_norms, b_norms = norms(a.polynomial), norms(b.polynomial)
         cut = add_up(convolve(a_norms, b_norms)[space.degree + 1 :])
         crossed = a.error * (b.error + add_up(b_norms[1:])) + b.error * add_up(a_norms[1:])
@@ -65,7 +65,7 @@ def product(k: Kernel, space: Space, left_degree: int, right_degree: int) -> Non
         corners = [one * two for one in (a.low, a.high) for two in (b.low, b.high)]
         low = smaller(smaller(*corners[:2]), smaller(*corners[2:]))
         high = larger(larger(*corners[:2]), larger(*corners[2:]))
-        Model(multiply(a.polynomial, b.polynomial, space.degree), error, low, high).store(result, space, local)
+        LaneModel(multiply(a.polynomial, b.polynomial, space.degree), error, low, high).store(result, space, local)
         result[SLOPE], result[OTHER_SLOPE] = b.polynomial[()], a.polynomial[()]
 
 
@@ -75,7 +75,7 @@ def apply(k: Kernel, space: Space, degree: int, name: str, nonnegative: bool, be
     count, results, arguments = k.integer(), k.array(), k.array()
     with k.loop(count) as i:
         result = k.at(results, i)
-        v = Model.load(k.at(arguments, i), space.up_to(degree))
+        v = LaneModel.load(k.at(arguments, i), space.up_to(degree))
         centre, low, high = v.polynomial[()], v.low, v.high
         if degree:
             # The series is about the centre, and so must hold there too.
@@ -97,11 +97,11 @@ def apply(k: Kernel, space: Space, degree: int, name: str, nonnegative: bool, be
             better = whole < half
             polynomial = {m: where(better, c, polynomial.get(m, 0.0)) for m, c in curved.items()}
             error, local, slope = where(better, whole, half), where(better, own, half), where(better, first, 0.0)
-        Model(polynomial, error + v.error * 0.0, bottom, top).store(result, space, local)
+        LaneModel(polynomial, error + v.error * 0.0, bottom, top).store(result, space, local)
         result[SLOPE] = slope
 
 
-def _price_of_curvature(v: Model) -> Lane:
+def _price_of_curvature(v: LaneModel) -> Lane:
     """About what `_compose` adds to the error for each unit of a series' second term."""
     _, linear, *higher = norms(v.polynomial)
     return (v.error + add_up(higher)) * (v.error + add_up(higher) + linear) * 2.0
@@ -136,7 +136,7 @@ def _economise(series: Series, radius: Lane, degree: int) -> Series:
     return Series(terms, series.error + add_up(sizes_of(dropped.values())) + rounding)
 
 
-def _compose(series: Series, v: Model, degree: int) -> tuple[Polynomial, Lane]:
+def _compose(series: Series, v: LaneModel, degree: int) -> tuple[Polynomial, Lane]:
     """p(D + e) = p(D) + p₁e + (p'(ξ) - p₁)e, with |ξ| ≤ |D| + |e|. Returns p(D), cut to the degree, and LOCAL."""
     offset = {m: c for m, c in v.polynomial.items() if m}
     first_norms = norms(offset)

@@ -2,7 +2,7 @@
 
 from solvers.native.kernel import ROW_BYTES, Kernel
 from solvers.native.rounding import ULP, UP
-from solvers.taylor.kernels.model import OTHER_SLOPE, RADIUS, SIZE, SLOPE, Model, Space
+from solvers.taylor.kernels.model import OTHER_SLOPE, RADIUS, SIZE, SLOPE, LaneModel, Space
 
 
 def matrix_product(k: Kernel, outputs: int, rows: int, accumulate: bool) -> None:
@@ -38,9 +38,11 @@ def finish_affine(k: Kernel, space: Space) -> None:
         size[0] = size[0] + column_scales.number(j) * k.at(arguments, j)[SIZE]
     with k.loop(count) as i:
         result, bias = k.at(results, i), biases.number(i)
-        v = Model.load(result, space)
+        v = LaneModel.load(result, space)
         local = row_scales.number(i) * size[0] * gamma + abs(bias) * ULP
         result[SLOPE], result[OTHER_SLOPE] = result[RADIUS], 0.0  # it has no slopes; `backward` keeps blame there
         slack = local * 2.0 + result[RADIUS] * (UP - 1)
         v.polynomial[()] += bias
-        Model(v.polynomial, v.error + local, v.low - slack + bias, v.high + slack + bias).store(result, space, local)
+        LaneModel(v.polynomial, v.error + local, v.low - slack + bias, v.high + slack + bias).store(
+            result, space, local
+        )

@@ -109,17 +109,17 @@ def convolve(left: Sequence[Real], right: Sequence[Real]) -> list[Real]:
 
 
 @dataclass
-class Model:
+class LaneModel:
     polynomial: Polynomial
     error: Lane
     low: Lane
     high: Lane
 
     @staticmethod
-    def load(record: Pointer, space: Space) -> "Model":
+    def load(record: Pointer, space: Space) -> "LaneModel":
         polynomial = dict(zip(monomials(space), record.rows(TERMS, space.terms), strict=True))
         middle, radius = record[MIDDLE], record[RADIUS]
-        return Model(polynomial, record[ERROR], middle - radius, middle + radius)
+        return LaneModel(polynomial, record[ERROR], middle - radius, middle + radius)
 
     def store(self, record: Pointer, space: Space, local: Real) -> None:
         """Keeps the tighter of the two enclosures. `low` and `high` may each carry one rounding."""

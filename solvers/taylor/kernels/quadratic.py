@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from solvers.native.kernel import Kernel, Pointer
 from solvers.native.lanes import Lane, Real, add_up, larger, sizes_of, smaller, where
 from solvers.native.rounding import ROUND, TINY, UP
-from solvers.taylor.kernels.model import ERROR, SIZE, Model, Polynomial, Space, fold, monomials
+from solvers.taylor.kernels.model import ERROR, SIZE, LaneModel, Polynomial, Space, fold, monomials
 
 
 class Rows:
@@ -37,11 +37,11 @@ def goal(k: Kernel, space: Space) -> None:
     poison = k.variable(record[ERROR] * 0.0)
     with k.loop(count) as i:
         poison[0] = poison[0] + k.at(needs, i)[ERROR] * 0.0
-    factor = larger(Model.load(factor_record, Space(0, 0)).low, 0.0)
+    factor = larger(LaneModel.load(factor_record, Space(0, 0)).low, 0.0)
     threshold = where(factor > 0.0, level / factor, where(level > 0.0, math.inf, 0.0))
     threshold = threshold + abs(threshold) * ROUND + poison[0]
 
-    v = Model.load(record, space)
+    v = LaneModel.load(record, space)
     quadratic: dict[tuple[int, ...], Real] = {m: v.polynomial.get(m, 0.0) for m in monomials(rows.space)}
     blame: list[Real] = [*ledger.rows(1, n)]
     cuts = []

@@ -1,7 +1,7 @@
 """Rows from the sheet into the workspace, and back. The sheet starts with the boxes' centres and half-widths."""
 
 from solvers.native.kernel import Kernel
-from solvers.taylor.kernels.model import Model, Space, monomials
+from solvers.taylor.kernels.model import LaneModel, Space, monomials
 
 
 def coordinates(k: Kernel, variables: int) -> None:
@@ -9,7 +9,7 @@ def coordinates(k: Kernel, variables: int) -> None:
     sheet, results = k.sheet(), k.array()
     for i in range(variables):
         centre, half = sheet[i], sheet[variables + i]
-        model = Model({(): centre, (i,): half}, k.lane(0.0), centre - half, centre + half)
+        model = LaneModel({(): centre, (i,): half}, k.lane(0.0), centre - half, centre + half)
         model.store(k.at(results, i), Space(variables, 1), 0.0)
 
 
@@ -18,7 +18,7 @@ def intervals(k: Kernel) -> None:
     sheet, count, results = k.sheet(), k.integer(), k.array()
     with k.loop(count) as i:
         centre, half = sheet[i], sheet[count + i]
-        Model({(): centre}, half, centre - half, centre + half).store(k.at(results, i), Space(0, 0), half)
+        LaneModel({(): centre}, half, centre - half, centre + half).store(k.at(results, i), Space(0, 0), half)
 
 
 def load(k: Kernel, space: Space) -> None:
@@ -31,7 +31,7 @@ def load(k: Kernel, space: Space) -> None:
         start = first + i * (space.terms + 1 + space.variables)
         polynomial = {m: sheet[start + row] for row, m in enumerate(monomials(space))}
         error, endless = sheet[start + space.terms], k.lane(float("inf"))
-        Model(polynomial, error, -endless, endless).store(k.at(results, i), space, error)
+        LaneModel(polynomial, error, -endless, endless).store(k.at(results, i), space, error)
         k.at(shares, i).fill(0, [sheet[start + (space.terms + 1 + axis)] for axis in range(space.variables)])
 
 
