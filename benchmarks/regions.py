@@ -14,8 +14,9 @@ import time
 from pathlib import Path
 from statistics import median
 
-from certify.api.growing import Grow, Grown
+from certify.api.growing import Grown, present
 from certify.synthesis.files import Files
+from certify.synthesis.growing import RegionSearch
 from certify.synthesis.growth import Effort
 from certify.systems import load_system
 from certify.verification.options import Options
@@ -28,7 +29,8 @@ def run(plant: Path, effort: Effort, jobs: int) -> tuple[Grown, float]:
     with tempfile.TemporaryDirectory() as folder:
         files = Files(Path(folder, "v.onnx"), Path(folder, "u.onnx") if load_system(plant).inputs else None)
         options, began = Options(system=plant, timeout=_TIMEOUT, jobs=jobs), time.process_time()
-        return Grow(options, files, effort).run(options.budget(), None), time.process_time() - began
+        search = RegionSearch(options, files, effort)
+        return present(search, search.run(options.budget(), None)), time.process_time() - began
 
 
 def percent(share: float | None) -> str:

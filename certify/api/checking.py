@@ -1,6 +1,5 @@
 """One check from its options to its files, for `certify.check`, the commands and the gate alike."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Iterator
@@ -8,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from certify.api.keywords import takes_options
 from certify.api.result import Result
 from certify.reporting.advice import with_advice
-from certify.support.arguments import public
 from certify.support.outputs import require_file, require_folder, require_picture, require_writable, unverified
 from certify.systems.system import System
 from certify.verification.options import OPTIONS, Options, PathLike
@@ -118,11 +117,11 @@ def run_check(options: Options, budget: Budget) -> Verification:
     checking = Check(options, budget=budget)
     result = checking.run(budget)
     for warning in checking.write(result):
-        warnings.warn(warning, stacklevel=4)
+        warnings.warn(warning, stacklevel=5)
     return result
 
 
-@public
+@takes_options(OPTIONS)
 def check(value: Any, system: PathLike | System, **options: Any) -> Result:
     """Proves or refutes the level-set Lyapunov conditions of `value` on `system`. Bad input raises `InputError`.
 
@@ -135,19 +134,3 @@ def check(value: Any, system: PathLike | System, **options: Any) -> Result:
     """
     given = Options(value=value, system=system, **options)
     return Result(run_check(given, given.budget()))
-
-
-def _document_options(function: Any) -> None:
-    """Puts each option in the function's signature and docstring, so that `help` and editors show them."""
-    signature = inspect.signature(function)
-    own = [one for one in signature.parameters.values() if one.kind != one.VAR_KEYWORD]
-    rest = {name: option for name, option in OPTIONS.items() if name not in signature.parameters}
-    keywords = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=one.default) for name, one in rest.items()
-    ]
-    function.__signature__ = signature.replace(parameters=[*own, *keywords])
-    lines = [f"    {name}: {option.metadata['help']}." for name, option in rest.items()]
-    function.__doc__ = "\n".join([inspect.getdoc(function) or "", *lines])
-
-
-_document_options(check)

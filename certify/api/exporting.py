@@ -9,50 +9,33 @@ import numpy as np
 import adapters
 from adapters.c_source import to_c
 from certify import __version__
+from certify.api.keywords import takes_options
 from certify.specification.float32 import LIBRARY, rounding_error
 from certify.specification.loop import ClosedLoop
 from certify.specification.problem import Problem
-from certify.support.arguments import public
 from certify.support.outputs import require_writable
 from certify.systems.system import System
 from certify.training.saving import model_metadata
-from certify.verification.options import Options, PathLike
+from certify.verification.options import Options, PathLike, named
 from certify.verification.subject import controlled_loop
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator
 from solvers.files import write_whole
 
+EXPORT_OPTIONS = named("models", "precision")
 
-@public
-def export(
-    value: Any,
-    system: PathLike | System,
-    out: PathLike,
-    *,
-    controller: Any = None,
-    law: str | None = None,
-    lyapunov: str | None = None,
-    precision: str | None = None,
-    output: str | None = None,
-    controller_output: str | None = None,
-) -> None:
+
+@takes_options(EXPORT_OPTIONS)
+def export(value: Any, system: PathLike | System, out: PathLike, **options: Any) -> None:
     """Writes the controller from state to plant input, with its observations and limits. It proves nothing itself.
 
     Args:
         value: the V that the controller is derived from, in any form that `check` takes; or None.
         system: a built-in's name, the path of a system file, or a `System`.
         out: a path that ends in .onnx or .c.
-        controller: a separate controller, in the same forms.
-        law: the controller as a formula for each input, or "lqr".
-        lyapunov: V as a formula, in place of `value`.
-        precision: "float32", or None for the system's own, which is float64 unless [deploy] says otherwise.
-        output: which output is V, where its model has several.
-        controller_output: which output is u, where the controller's model has several.
+        **options: the keywords of `check` that give the models, and `precision`.
     """
-    models = {"controller": controller, "output": output, "controller_output": controller_output}
-    write_controller(
-        Options(value=value, system=system, law=law, lyapunov=lyapunov, precision=precision, **models), out
-    )
+    write_controller(Options(value=value, system=system, **options), out)
 
 
 def write_controller(options: Options, out: PathLike) -> Problem:

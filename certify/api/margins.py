@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from certify.api.checking import Check
+from certify.api.keywords import takes_options
 from certify.api.result import Result
 from certify.reporting.margins import margin_notes, margin_rows, margins_record, summarise_margins
-from certify.support.arguments import public
 from certify.support.outputs import require_picture, require_writable
 from certify.systems.system import System
 from certify.verification.margins import Margin, Ranges, chosen_names, find_margins
-from certify.verification.options import Options, PathLike, command_line
+from certify.verification.options import OPTIONS, Options, PathLike, command_line
 from certify.verification.rulings import Watcher
 from solvers.claim import Budget, Status
 from solvers.errors import InputError
@@ -99,7 +99,7 @@ def _page(ranges: Ranges) -> bytes:
     return page(ranges.nominal, Section("Margins", list(margin_notes(ranges)), table, figure, command))
 
 
-@public
+@takes_options(OPTIONS, timeout=DEFAULT_TIMEOUT)
 def margins(
     value: Any, system: PathLike | System, *, vary: str | Collection[str] | None = None, **options: Any
 ) -> Margins:
@@ -112,5 +112,5 @@ def margins(
         **options: the keywords of `check`, but `require_asymptotic`. `timeout` is for the whole search, and is 600 s by
             default.
     """
-    given = Options(value=value, system=system, timeout=options.pop("timeout", DEFAULT_TIMEOUT), **options)
+    given = Options(value=value, system=system, **options)
     return MarginSearch(given, vary, given.budget()).run()

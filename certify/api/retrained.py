@@ -7,21 +7,14 @@ from typing import Any
 
 from certify import __version__
 from certify.api.result import Result
-from certify.reporting.summary import percent, wrapped
-from certify.support.textfile import json_ready
+from certify.reporting.summary import wrapped
+from certify.support.textfile import json_ready, percent
 from certify.synthesis.loop import Round
 from certify.synthesis.repair import ALLOWED_COST
+from certify.synthesis.retraining import RepairOutcome, Standing
 from solvers.claim import Status
 
 JSON_VERSION = 1
-
-
-@dataclass(frozen=True)
-class Standing:
-    volume: float  # the share of the domain that is certified
-    cost: float  # the mean over the simulated starts that the original controller brings to the ball; if none, over all
-    settled: int  # starts that reach the ball
-    starts: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +87,11 @@ class Retrained:
             yield f"REPAIRED ({effort}). Wrote {files}."
         else:
             yield f"The model verifies as it is. Wrote it to {files} with its weights unchanged."
+
+
+def present(outcome: RepairOutcome) -> Retrained:
+    fields: dict[str, Any] = vars(outcome) | {"check": Result(outcome.check)}
+    return Retrained(**fields)
 
 
 def round_line(one: Round) -> str:

@@ -2,14 +2,14 @@
 
 import argparse
 
-from certify.api.exporting import typical_error, write_controller
+from certify.api.exporting import EXPORT_OPTIONS, typical_error, write_controller
 from certify.cli import common
 from certify.cli.flags import add_options, options_from
 from certify.reporting.summary import wrapped
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add_options(parser, "models", "precision")
+    add_options(parser, *EXPORT_OPTIONS)
     parser.add_argument("--out", required=True, metavar="PATH.onnx|PATH.c", help="where to write the controller")
 
 

@@ -5,16 +5,14 @@ from contextlib import suppress
 from typing import Any
 
 from certify.support.arguments import flag
-from certify.verification.options import OPTIONS, Options
+from certify.verification.options import OPTIONS, Options, named
 
 
 def add_options(parser: argparse.ArgumentParser, *wanted: str) -> None:
     """Each of `wanted` names an option, or a group of them such as "models" or "levels"."""
     groups: dict[str, Any] = {}
-    for name, option in OPTIONS.items():
-        about = option.metadata
-        if name not in wanted and about["group"] not in wanted:
-            continue
+    for name in named(*wanted):
+        about = OPTIONS[name].metadata
         group = groups[about["group"]] = groups.get(about["group"]) or parser.add_argument_group(about["group"])
         words = {"help": about["help"].replace("%", "%%"), "metavar": about["metavar"]}
         if name == "value":

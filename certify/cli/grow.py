@@ -1,14 +1,14 @@
 """`certify grow`: find the largest region that verifies, and a controller for it."""
 
 import argparse
-from pathlib import Path
 
-from certify.api.growing import DEFAULT_EPS, DEFAULT_TIMEOUT, Grow
+from certify.api.growing import GROW_OPTIONS, present
 from certify.cli import common
 from certify.cli.flags import add_options, options_from
 from certify.cli.terminal import cancel_on_interrupt, progress_bar
-from certify.reporting.growth import Milestone, milestone_line
+from certify.reporting.growth import milestone_line
 from certify.synthesis.files import Files
+from certify.synthesis.growing import DEFAULT_EPS, DEFAULT_TIMEOUT, Milestone, RegionSearch
 from certify.synthesis.growth import Effort
 
 
@@ -21,24 +21,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--steps", type=int, metavar="N", help="train for this many steps, if the time allows")
     parser.add_argument("--boundary", choices=["inward"], help=argparse.SUPPRESS)  # it always is
     common.add_json(parser)
-    models = ("system", "controller", "law", "lyapunov", "output", "controller_output")
-    add_options(parser, *models, "mu", "deployment", "plot", "report", "limits")
+    add_options(parser, *(name for name in GROW_OPTIONS if name not in ("value", "eps")))
     parser.set_defaults(timeout=DEFAULT_TIMEOUT)
     parser.epilog = f"It ends within --timeout, {DEFAULT_TIMEOUT:g} s by default. Ctrl-C keeps the best so far."
 
 
 def run(args: argparse.Namespace) -> int:
-    options, files = options_from(args), Files(Path(args.out), args.controller_out and Path(args.controller_out))
+    options, files = options_from(args), Files.at(args.out, args.controller_out or None)
     budget = options.budget()
     with cancel_on_interrupt(budget.cancel):
-        growing = Grow(options, files, Effort(args.seed, args.steps), args.json)
+        growing = RegionSearch(options, files, Effort(args.seed, args.steps), args.json)
         common.warn(growing.problem.warnings)
         with progress_bar() as watch:
 
             def show(one: Milestone) -> None:
                 common.say(args, ("\r\x1b[K" if watch else "") + milestone_line(one))
 
-            outcome = growing.run(budget, show, watch)
+            outcome = present(growing, growing.run(budget, show, watch))
         common.write_json(args, outcome.to_json())
         common.say(args, f"\n{outcome}")
     return common.EXIT_CODES[outcome.verdict]

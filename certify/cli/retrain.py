@@ -1,15 +1,14 @@
 """`certify retrain`: repair a refuted model with its counterexamples."""
 
 import argparse
-from pathlib import Path
 
-from certify.api.retrained import round_line
-from certify.api.retraining import DEFAULT_TIMEOUT, Job, Retraining, require_sensible
+from certify.api.retrained import present, round_line
+from certify.api.retraining import DEFAULT_TIMEOUT, RETRAIN_OPTIONS
 from certify.cli import common
 from certify.cli.flags import add_options, options_from
 from certify.cli.terminal import cancel_on_interrupt, progress_bar
 from certify.synthesis.files import Files
-from certify.verification.subject import problem_for
+from certify.synthesis.retraining import Job, Retraining
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,22 +25,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--resume", action="store_true", help="go on from an interrupted run with the same --out")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="which training points are drawn (0)")
     common.add_json(parser)
-    add_options(parser, "system", "controller", "law", "output", "controller_output")
-    add_options(parser, "levels", "deployment", "solver", "limits")
+    add_options(parser, *RETRAIN_OPTIONS)
     parser.set_defaults(timeout=DEFAULT_TIMEOUT)
 
 
 def run(args: argparse.Namespace) -> int:
-    files = Files(Path(args.out), None if args.controller_out is None else Path(args.controller_out))
+    files = Files.at(args.out, args.controller_out)
     job = Job(files, options_from(args), args.freeze_controller, args.resume, args.seed, args.min_volume)
     budget = job.options.budget()
     with cancel_on_interrupt(budget.cancel):
-        problem = problem_for(job.options)
-        require_sensible(job, problem, [args.system], args.json)
-        common.warn(problem.warnings)
+        retraining = Retraining(job, budget, args.json)
+        common.warn(retraining.problem.warnings)
         with progress_bar() as watch:
             erase = "\r\x1b[K" if watch else ""
-            outcome = Retraining(problem, job, budget, watch).run(lambda one: common.say(args, erase + round_line(one)))
+            outcome = present(retraining.run(lambda one: common.say(args, erase + round_line(one)), watch))
         common.write_json(args, outcome.to_json())
         common.say(args, f"\n{outcome}")
     return common.EXIT_CODES[outcome.verdict]

@@ -5,18 +5,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from certify.api.checking import run_check
+from certify.api.keywords import takes_options
 from certify.api.result import Result
 from certify.gate.containment import read_boxes
 from certify.gate.judgement import objection
-from certify.support.arguments import public
 from certify.systems import load_system
 from certify.systems.system import System
-from certify.verification.options import Options
+from certify.verification.options import OPTIONS, Options
 
 Ranges: TypeAlias = Mapping[str, Sequence[float]]
 
 
-@public
+@takes_options(OPTIONS)
 def assert_verified(
     value: Any,
     system: str | os.PathLike[str] | System,

@@ -13,8 +13,9 @@ from certify.gate.containment import read_boxes
 from certify.gate.judgement import objection
 from certify.gate.manifest import KEYS, Entry, Manifest
 from certify.gate.second_opinion import dissent
-from certify.reporting.summary import percent, summarise
+from certify.reporting.summary import summarise
 from certify.support.arguments import as_arguments
+from certify.support.textfile import percent
 from certify.verification.options import Options
 from certify.verification.rulings import Watcher
 from solvers.claim import Budget

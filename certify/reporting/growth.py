@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from certify.reporting.summary import percent, summarise, wrapped
+from certify.reporting.summary import summarise, wrapped
+from certify.support.textfile import percent
+from certify.synthesis.growing import Comparison, GrownRegion, Milestone
 from certify.systems.system import System
 from certify.verification.options import command_line
 from certify.verification.outcome import Verification
@@ -14,31 +15,12 @@ from certify.verification.outcome import Verification
 _BAR = 30
 
 
-@dataclass(frozen=True)
-class Milestone:
-    """A region that was proved, and was larger than any before it."""
-
-    seconds: float
-    coverage: float
-    origin: str  # of its V
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """What the certified region is set beside. None stands where a figure could not be had."""
-
-    quadratic: float | None  # the share of the domain that the linearisation's quadratic certifies
-    basin: float | None  # the share from which simulated runs settle without leaving the domain or [safe]
-    cost: float | None  # the mean over simulated runs from the region
-    lqr_cost: float | None
-    input_bounds: dict[str, tuple[float, float]]  # for the inputs that [limits] leaves unbounded
-
-
 def milestone_line(one: Milestone) -> str:
     return f"{one.seconds:6.1f} s  {_bar(one.coverage)}  {percent(one.coverage)} of the domain proved, by {one.origin}"
 
 
-def growth_summary(result: Verification, comparison: Comparison, paths: Sequence[Path], seconds: float) -> str:
+def growth_summary(region: GrownRegion, paths: Sequence[Path], seconds: float) -> str:
+    result, comparison = region.result, region.comparison
     table = [f"  {name:16}{_bar(share)}  {text}" for name, share, text in share_rows(result, comparison)]
     claim, system = result.claim(), result.problem.system
     return "\n\n".join(
@@ -62,25 +44,6 @@ def share_rows(result: Verification, comparison: Comparison) -> Iterator[tuple[s
 
 def manifest_entry(claim: Mapping[str, Any]) -> str:
     return "\n".join(["[[check]]", *(f"{key} = {json.dumps(one, ensure_ascii=False)}" for key, one in claim.items())])
-
-
-def failure(last: Verification | None, interrupted: bool, out_of_time: bool, decays: bool) -> str:
-    cause = "The run was interrupted" if interrupted else "Time ran out" if out_of_time else "Training stalled"
-    sentences = [f"NOT GROWN. {cause} before any region verified, so nothing was written."]
-    for name, finding in last.findings.items() if last is not None else ():
-        if last is not None and finding.witness is not None:
-            sentences.append(
-                f"For the last V tried, `{name}` fails at {last.problem.system.describe(finding.witness)}."
-            )
-    if not decays:
-        sentences.append(
-            "At the equilibrium the linearised loop has a mode that does not decay, so the plant may be one that "
-            "cannot be stabilised. Check [dynamics], `inputs` and any controller."
-        )
-    elif not interrupted:
-        remedy = "Raise --timeout, or give" if out_of_time else "Check that the loop can be stabilised, or give"
-        sentences.append(f"{remedy} a larger --eps: noise, uncertainty and sampling each need room in the ball.")
-    return wrapped(" ".join(sentences))
 
 
 def control_notes(system: System, comparison: Comparison) -> Iterator[str]:

@@ -1,25 +1,25 @@
 """The pictures of `certify grow`: the region beside the quadratic's, and how the region grew."""
 
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from certify.reporting.growth import Comparison, Milestone, control_notes, share_rows
+from certify.reporting.growth import control_notes, share_rows
 from certify.reporting.page import Section, page
 from certify.reporting.picture import INK, OUTER, draw, rendered
 from certify.reporting.slices import slices
-from certify.verification.outcome import Verification
+from certify.synthesis.growing import GrownRegion
 from solvers.evaluate import evaluate
 from solvers.files import write_whole
 
 _QUADRATIC = "#c2571a"
 
 
-def write_growth_plot(result: Verification, quadratic: Verification | None, path: Path) -> None:
+def write_growth_plot(region: GrownRegion, path: Path) -> None:
+    result, quadratic = region.result, region.quadratic
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", UserWarning)  # a level that a slice misses
         figure = draw(result)
@@ -35,7 +35,8 @@ def write_growth_plot(result: Verification, quadratic: Verification | None, path
         write_whole(path, rendered(figure, path.suffix[1:].lower()))
 
 
-def growth_page(result: Verification, comparison: Comparison, history: Sequence[Milestone]) -> bytes:
+def growth_page(region: GrownRegion) -> bytes:
+    result, comparison, history = region.result, region.comparison, region.history
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     axes = figure.add_subplot()
     seconds, shares = [one.seconds for one in history], [100 * one.coverage for one in history]

@@ -17,7 +17,8 @@ from certify import __version__
 from certify.reporting.assumptions import assumptions
 from certify.reporting.picture import picture, rendered
 from certify.reporting.slices import anchor
-from certify.reporting.summary import CONVERGENCE, credit, explain, percent
+from certify.reporting.summary import CONVERGENCE, credit, explain
+from certify.support.textfile import percent
 from certify.verification.options import command_line
 from certify.verification.outcome import Finding, Verification
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from certify.reporting.assumptions import assumptions
-from certify.support.textfile import shorten
+from certify.support.textfile import percent, shorten
 from certify.verification.outcome import Finding, Verification
 
 _WIDTH = 100
@@ -48,11 +48,6 @@ def explain(result: Verification) -> Iterator[str]:
     else:
         yield from _open_questions(result)
     yield from result.notes.paragraphs
-
-
-def percent(share: float) -> str:
-    """Three digits, but never "100%" of less than the whole."""
-    return "over 99.9%" if 0.999 < share < 1 else f"{100 * share:.3g}%"
 
 
 def _table(result: Verification) -> Iterator[str]:

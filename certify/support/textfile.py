@@ -117,6 +117,11 @@ def suggest(word: str, known: Collection[str]) -> str:
     return f"Choose from: {shorten(', '.join(known), 200)}." if known else "Remove it."
 
 
+def percent(share: float) -> str:
+    """Three digits, but never "100%" of less than the whole."""
+    return "over 99.9%" if 0.999 < share < 1 else f"{100 * share:.3g}%"
+
+
 def shorten(text: str, length: int = 80) -> str:
     return text if len(text) <= length else f"{text[: length - 3]}..."
 

@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, Literal, TypeAlias
 
@@ -134,6 +134,11 @@ class Options:
 
 
 OPTIONS: dict[str, Field[Any]] = {option.name: option for option in fields(Options)}
+
+
+def named(*wanted: str, but: Collection[str] = ()) -> list[str]:
+    """The options with these names, or in these groups, such as "models" or "levels"."""
+    return [name for name, one in OPTIONS.items() if {name, one.metadata["group"]} & {*wanted} and name not in but]
 
 
 def command_line(command: str, given: Mapping[str, Any]) -> str:

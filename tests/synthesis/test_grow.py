@@ -10,8 +10,9 @@ from repair_models import GOOD_GAIN, RUNAWAY, SOFT_GAIN, STEPPED, VAN_DER_POL, p
 
 import adapters
 import certify
-from certify.api.growing import Grow
+from certify.api.growing import present
 from certify.synthesis.files import Files
+from certify.synthesis.growing import RegionSearch
 from certify.synthesis.growth import Effort, Recipe
 from certify.synthesis.learner import Schedule
 from certify.synthesis.remote import Trainer
@@ -91,7 +92,8 @@ def test_a_given_controller_and_v_are_kept_if_nothing_beats_them(folder, riccati
 def test_an_interrupted_run_keeps_its_best_on_disk(folder):
     options = Options(system=saved_system(folder, VAN_DER_POL), jobs=1, timeout=600)
     budget = options.budget()
-    outcome = Grow(options, Files(Path("v.onnx"), None), Effort()).run(budget, lambda _: budget.cancel.set())
+    search = RegionSearch(options, Files(Path("v.onnx"), None), Effort())
+    outcome = present(search, search.run(budget, lambda _: budget.cancel.set()))
     assert outcome and outcome.coverage == outcome.quadratic
     settings = json.loads(adapters.load("v.onnx").metadata["certify.settings"])
     assert certify.check("v.onnx", "plant.toml", boundary="inward", **settings)

@@ -1,0 +1,201 @@
+"""The search of `grow`: the quadratic, any V that is given, and then networks, each kept if it proves more."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from certify.simulation.resting import conserved_fault, controller_fault, locate_rest, plant_fault
+from certify.specification.controller import control_law, is_derived
+from certify.specification.problem import Problem
+from certify.support.arguments import require_whole
+from certify.support.outputs import require_file, require_picture, require_writable
+from certify.synthesis.files import Files
+from certify.synthesis.growth import MOST_LEARNERS, Effort, Growth, Recipe
+from certify.synthesis.loop import Attempt, Loop
+from certify.synthesis.networks import linear_controller, outline_of
+from certify.synthesis.task import Models, Task, task_for_controller, task_for_design
+from certify.synthesis.trials import Trials, basin_share, starts_within
+from certify.systems.linear import lqr
+from certify.systems.sanity import equilibrium_warnings
+from certify.systems.system import System
+from certify.verification.ball import ball
+from certify.verification.options import Options
+from certify.verification.outcome import Verification
+from certify.verification.prover import complete, make_chain
+from certify.verification.rulings import Watcher
+from certify.verification.subject import problem_for, system_for
+from solvers.claim import Budget
+from solvers.errors import InputError
+from solvers.graph import Graph
+from solvers.taylor.bounder import one_blas_thread
+
+DEFAULT_TIMEOUT, DEFAULT_EPS = 60.0, "10%"
+_FIRST_SHARE = 0.15  # of the time, at most, goes to the quadratic, and again to a V that is given
+_CLOSING_SECONDS, _DRAWING_SECONDS = 1.0, 2.0
+
+
+@dataclass(frozen=True)
+class Milestone:
+    """A region that was proved, and was larger than any before it."""
+
+    seconds: float
+    coverage: float
+    origin: str  # of its V
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What the certified region is set beside. None stands where a figure could not be had."""
+
+    quadratic: float | None  # the share of the domain that the linearisation's quadratic certifies
+    basin: float | None  # the share from which simulated runs settle without leaving the domain or [safe]
+    cost: float | None  # the mean over simulated runs from the region
+    lqr_cost: float | None
+    input_bounds: dict[str, tuple[float, float]]  # for the inputs that [limits] leaves unbounded
+
+
+@dataclass(frozen=True, eq=False)
+class GrownRegion:
+    result: Verification  # of the files that were written
+    quadratic: Verification | None
+    comparison: Comparison
+    history: tuple[Milestone, ...]
+
+
+class RegionSearch:
+    """Making it loads the models and refuses bad input, before any long work."""
+
+    def __init__(self, options: Options, files: Files, effort: Effort, json: str | None = None) -> None:
+        self.began, self.files, self._effort = time.monotonic(), files, effort
+        require_whole(0, seed=effort.seed)
+        require_whole(1, steps=effort.steps)
+        if options.eps == "min":
+            raise InputError("--eps min is for `certify check`. Give `grow` a ball, and check its files with min.")
+        timeout, eps = options.timeout or DEFAULT_TIMEOUT, options.eps or DEFAULT_EPS
+        self.options = options = replace(options, c2="max", boundary="inward", eps=eps, timeout=timeout)
+        self._task, self.problem = self._prepare(system_for(options))
+        for path in files.paths:
+            require_file(path)
+        require_picture(options.plot)
+        read = [*self.problem.files, options.system_file]
+        require_writable([*files.touched, json, options.plot, options.report], read)
+        make_chain(self.problem, options)
+
+    def _prepare(self, system: System) -> tuple[Task, Problem]:
+        """The problem holds the controller that training starts from."""
+        options, designs = self.options, self.files.controller is not None
+        if designs and not system.inputs:
+            raise InputError(f"{system.name}: it has no inputs, so no controller. Leave out --controller-out.")
+        if designs and options.law is not None:
+            raise InputError("--law gives the controller, and --controller-out trains one. Leave one of them out.")
+        if not designs and options.controller is None and is_derived(system, None):
+            raise InputError(
+                f"{system.name}: it has inputs, so it needs a controller. Give --controller-out FILE to train one, or "
+                "keep one with --controller or --law (such as --law lqr)."
+            )
+        task = task_for_design(system, options) if designs and options.controller is None else None
+        problem = problem_for(replace(options, controller=linear_controller(task)) if task else options)
+        policy = Models.of(problem).controller
+        radius = ball(system, options.eps)[0]
+        rest = locate_rest(problem.loop, radius, Budget().at_most(2.0))
+        fault = controller_fault(system, rest, radius)
+        task = task or replace(task_for_controller(system, options, policy, rest.point), rests_at_centre=not designs)
+        offset = np.inf if rest.point is None else np.linalg.norm((rest.point - system.state_at_rest) / task.radii)
+        if not offset < 1 and (warning := next(equilibrium_warnings(system), None)):
+            raise InputError(f"{system.name}: {warning}")
+        if cause := (plant_fault(system) if fault or not task.decays else None) or conserved_fault(system):
+            raise InputError(cause)
+        if fault and not designs:
+            remedy = " Train a controller with --controller-out." if system.inputs else " Check [equilibrium]."
+            raise InputError(f"{system.name}: {fault}{remedy}")
+        return task, problem
+
+    def run(
+        self, budget: Budget, show: Callable[[Milestone], None] | None, watch: Watcher | None = None
+    ) -> GrownRegion | str:
+        """The largest region that was proved, or else the reason why there is none."""
+        options, history = self.options, list[Milestone]()
+        closing = _CLOSING_SECONDS + _DRAWING_SECONDS * sum(one is not None for one in (options.plot, options.report))
+        working = budget.at_most(max(0.98 * budget.seconds_left - closing, 0.6 * budget.seconds_left))
+        origin, written = "the quadratic", None
+
+        def improved(attempt: Attempt) -> None:
+            nonlocal written
+            levels = attempt.result.levels
+            written = self.files.write(attempt, "grow", {"c1": levels.c1, "c2": levels.c2, "eps": options.eps})
+            history.append(Milestone(time.monotonic() - self.began, attempt.result.coverage or 0.0, origin))
+            if show is not None:
+                show(history[-1])
+
+        loop = Loop(self.problem, options, self.files.controller is None, watch, began=self.began)
+        growth = Growth(loop, self._effort, improved)
+        policy = Models.of(self.problem).controller
+        with one_blas_thread(), np.errstate(all="ignore"):
+            growth.try_as_given(self._task, Models(self._task.quadratic, policy), _part(working))
+            quadratic, origin = growth.best.result if growth.best else None, "the given V"
+            if options.has_value:
+                given = replace(self._task, rests_at_centre=False)
+                growth.try_as_given(given, Models(self.problem.value.graph, policy), _part(working))
+            origin = "a trained network"
+            if not working.spent and growth.share < 1:
+                growth.run(list(self._recipes(budget.jobs)), working)
+            # What follows is brief, and after Ctrl-C it must still run.
+            closing_budget = Budget(jobs=budget.jobs).at_most(min(max(budget.seconds_left, _CLOSING_SECONDS), 10.0))
+            if written is None:
+                last = None if growth.last is None else growth.last.result
+                return _failure(last, budget.cancel.is_set(), working.spent, self._task.decays)
+            comparison = self._compare(written, quadratic.coverage if quadratic else None, closing_budget)
+            return GrownRegion(complete(written, closing_budget), quadratic, comparison, tuple(history))
+
+    def _recipes(self, jobs: int) -> Iterator[Recipe]:
+        task, models = self._task, Models.of(self.problem)
+        outline = outline_of(task, models.value) if self.options.has_value else None
+        # A recipe goes to another process, where a model in the user's own form is of no use.
+        options = replace(self.options, system=task.system.name, value=None, controller=None)
+        for variant in range(min(jobs, MOST_LEARNERS)):
+            if task.gain is not None:
+                task = replace(task_for_design(task.system, options, by_ranges=variant % 2 == 1), bounds=task.bounds)
+            own = replace(task, options=options)
+            yield Recipe(own, models.controller, self._effort.seed, variant, outline[0] if outline else None)
+
+    def _compare(self, result: Verification, quadratic: float | None, budget: Budget) -> Comparison:
+        task, problem, system = self._task, result.problem, result.problem.system
+        policy = Models.of(problem).controller
+        law = control_law(system, None, policy) if system.inputs else None
+        excess = Graph(problem.loop.x, problem.loop.value - result.levels.c2)
+        basin = basin_share(task, law, excess, result.coverage or 0.0, budget)
+        costs: list[float | None] = [None, None]
+        if (reference := lqr(system)) is not None and len(starts := starts_within(task, excess)):
+            linear = control_law(replace(system, policy=replace(system.policy, law=reference.controller)), None, None)
+            own, other = (Trials(task, one).run(starts, budget) for one in (law, linear))
+            costs = costs if budget.spent else [own.mean_cost(other), other.mean_cost(other)]
+        chosen = {}
+        if (bounds := task.bounds) is not None:
+            free = ~np.isfinite(system.limits.high - system.limits.low)
+            chosen = {system.inputs[i]: (float(bounds.low[i]), float(bounds.high[i])) for i in np.flatnonzero(free)}
+        return Comparison(quadratic, basin, costs[0], costs[1], chosen)
+
+
+def _part(budget: Budget) -> Budget:
+    return budget.at_most(_FIRST_SHARE * budget.seconds_left + 3.0)
+
+
+def _failure(last: Verification | None, interrupted: bool, out_of_time: bool, decays: bool) -> str:
+    cause = "The run was interrupted" if interrupted else "Time ran out" if out_of_time else "Training stalled"
+    sentences = [f"NOT GROWN. {cause} before any region verified, so nothing was written."]
+    for name, finding in last.findings.items() if last is not None else ():
+        if last is not None and finding.witness is not None:
+            sentences.append(
+                f"For the last V tried, `{name}` fails at {last.problem.system.describe(finding.witness)}."
+            )
+    if not decays:
+        sentences.append(
+            "At the equilibrium the linearised loop has a mode that does not decay, so the plant may be one that "
+            "cannot be stabilised. Check [dynamics], `inputs` and any controller."
+        )
+    elif not interrupted:
+        remedy = "Raise --timeout, or give" if out_of_time else "Check that the loop can be stabilised, or give"
+        sentences.append(f"{remedy} a larger --eps: noise, uncertainty and sampling each need room in the ball.")
+    return " ".join(sentences)
