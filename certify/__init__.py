@@ -22,7 +22,7 @@ _HOMES = {
     "Grown": "certify.api.growing",
     "Trained": "certify.training",
     "Result": "certify.api.result",
-    "Asymptotic": "certify.verification.convergence",
+    "Asymptotic": "certify.reporting.convergence",
     "Condition": "certify.api.result",
     "Levels": "certify.specification.levels",
     "Retrained": "certify.api.retrained",
@@ -49,13 +49,13 @@ if TYPE_CHECKING:
     from certify.api.retraining import retrain as retrain
     from certify.api.simulating import simulate as simulate
     from certify.gate.assertion import assert_verified as assert_verified
+    from certify.reporting.convergence import Asymptotic as Asymptotic
     from certify.simulation.trajectories import Trajectories as Trajectories
     from certify.specification.levels import Levels as Levels
     from certify.systems import load_system as load_system
     from certify.systems.system import System as System
     from certify.training import Trained as Trained
     from certify.training import train as train
-    from certify.verification.convergence import Asymptotic as Asymptotic
     from certify.verification.margins import Margin as Margin
     from solvers.errors import InputError as InputError
 else:

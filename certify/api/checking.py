@@ -56,10 +56,12 @@ class Check:
             return with_advice(verify(self.problem, self._options, budget, watch, self._chain), budget)
         from certify.synthesis.finding import find_value  # it loads scipy
 
-        found = find_value(self.problem, self._options, budget, watch)
+        asked = {"contains": self._options.contains, "require_asymptotic": self._options.require_asymptotic}
+        # The search judges each V by its region alone. The corollaries are for the one that it finds.
+        found = find_value(self.problem, replace(self._options, contains=None, require_asymptotic=False), budget, watch)
         self.problem = found.problem
         self._writer = self._start_certificate()
-        return complete(found, budget)
+        return complete(replace(found, options=replace(found.options, **asked)), budget)
 
     def write(self, result: Verification) -> list[str]:
         """Writes the files that were asked for, and returns warnings about them."""
@@ -90,7 +92,8 @@ def _export_queries(result: Verification, folder: PathLike) -> Iterator[str]:
     if math.isnan(result.levels.c1 + result.levels.c2):
         yield "no SMT-LIB files are written, since the check stopped before the levels were chosen."
         return
-    for claim in (claim for one in result.findings.values() for claim in one.condition.claims):
+    conditions = (one.condition for one in result.findings.values() if not one.condition.corollary)
+    for claim in (claim for condition in conditions for claim in condition.claims):
         export(claim, folder)
 
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from certify.reporting.record import condition_record, record
+from certify.reporting.convergence import Asymptotic, asymptotic
+from certify.reporting.record import condition_records, record
 from certify.reporting.summary import summarise
 from certify.specification.levels import Levels
-from certify.verification.convergence import Asymptotic
 from certify.verification.outcome import Verification
 from solvers.chain import SolverAttempt
 from solvers.claim import Status
@@ -45,10 +45,10 @@ class Result:
         self._verification = verification
         self.verdict: Status = verification.verdict
         self.levels: Levels = verification.levels
-        self.asymptotic: Asymptotic | None = verification.asymptotic
+        self.asymptotic: Asymptotic | None = asymptotic(verification)
         self.rigorous, self.seconds = verification.rigorous, verification.seconds
         self.warnings = verification.warnings
-        records = {name: condition_record(one) for name, one in verification.findings.items()}
+        records = condition_records(verification)
         self.conditions = {name: Condition(*(one[f.name] for f in fields(Condition))) for name, one in records.items()}
 
     @property

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from certify.certificates.checker.checker import Subdivision
-from certify.specification.convergence import Funnel
+from certify.specification.funnel import Funnel
 from certify.specification.levels import Levels
 from certify.specification.tube import Tube
 from certify.systems.system import System
+from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
 
@@ -47,6 +48,7 @@ class Certificate:
     plant_files: tuple[tuple[Path, str], ...] = ()  # those of [models]
     funnel: Funnel | None = None  # of its proof of convergence
     require_asymptotic: bool = False
+    contains: tuple[Box, ...] = ()
     law: str | None = None  # from --law; it is already part of `system`
 
     @property

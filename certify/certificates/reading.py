@@ -17,7 +17,7 @@ from certify.certificates.contents import (
     checksum,
 )
 from certify.specification.conditions import ALWAYS
-from certify.specification.convergence import Ellipsoid, Funnel
+from certify.specification.funnel import Ellipsoid, Funnel
 from certify.specification.levels import Levels
 from certify.specification.problem import with_law
 from certify.specification.tube import Tube
@@ -32,7 +32,7 @@ _REMEDY = "Write it again with `certify check --certificate`."
 _KEYS = {
     *("format", "version", "certify", "checksum", "verdict", "levels", "boundary", "conditions", "tube"),
     *("value", "controller", "law", "system", "plant_folder", "plant_files", "deploy"),
-    *("require_asymptotic", "funnel"),
+    *("require_asymptotic", "funnel", "contains"),
 }
 _STATUSES = ("verified", "refuted", "unknown")
 
@@ -73,6 +73,9 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
     value, controller = _field(document, "value", dict), _field(document, "controller", dict | None)
     if (boundary := _field(document, "boundary", str | None)) not in (None, "inward"):
         raise _DamagedError("`boundary` is neither null nor inward")
+    contains = _boxes(_field({"contains": []} | document, "contains", list), len(system.states))
+    if any((box.low > box.high).any() for box in contains):
+        raise _DamagedError("a box of `contains` is empty")
     return Certificate(
         _status(document, "verdict"),
         system,
@@ -86,6 +89,7 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
         plant_files=_files(document, "plant_files", folder),
         funnel=_funnel(_field(document, "funnel", dict | None), len(system.states)),
         require_asymptotic=_field(document, "require_asymptotic", bool),
+        contains=contains,
         law=_field(document, "law", str | None),
     )
 
@@ -210,5 +214,8 @@ def _subdivision(table: Any) -> Subdivision:
         trees = tuple([axes[word] for word in _field(root, "tree", str).split()] for root in roots)
     except KeyError:
         raise _DamagedError("a `tree` holds something other than axes and dots") from None
-    boxes = tuple(Box(_numbers(root, "low", (n,)), _numbers(root, "high", (n,))) for root in roots)
-    return Subdivision(_numbers(table, "origin", (n,)), _numbers(table, "matrix", (n, n)), boxes, trees)
+    return Subdivision(_numbers(table, "origin", (n,)), _numbers(table, "matrix", (n, n)), _boxes(roots, n), trees)
+
+
+def _boxes(tables: list[Any], n: int) -> tuple[Box, ...]:
+    return tuple(Box(_numbers(table, "low", (n,)), _numbers(table, "high", (n,))) for table in tables)

@@ -11,26 +11,25 @@ from certify.certificates.checker.functions import UnknownRuleError
 from certify.certificates.contents import Certificate, StoredCondition, file_hash
 from certify.specification.base import Condition, Setting
 from certify.specification.conditions import specify
-from certify.specification.convergence import Convergence
 from certify.specification.enclosure import disproof
 from certify.specification.problem import Problem, load_problem, written_value
 from solvers.claim import Budget, Claim, Progress
 
-Status = Literal["verified", "refuted", "unknown", "failed"]
+ReplayStatus = Literal["verified", "refuted", "unknown", "failed"]
 Watcher = Callable[[str, Progress], None]  # told the claim's name and how far its replay is
 
 
 @dataclass(frozen=True)
-class Finding:
-    status: Status
+class Replayed:
+    status: ReplayStatus
     detail: str
 
 
 @dataclass(frozen=True)
 class Replay:
-    verdict: Status
+    verdict: ReplayStatus
     reason: str = ""  # when it failed before any condition was tried
-    conditions: dict[str, Finding] = field(default_factory=dict)
+    conditions: dict[str, Replayed] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()  # how the system and the models were read
 
 
@@ -43,25 +42,33 @@ def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = Non
         return Replay("unknown", "the check stopped before it chose its levels, so there is nothing to replay")
     try:
         problem = _load(certificate)
-        setting = Setting(problem.loop, levels, inward=certificate.inward, tube=certificate.tube)
     except FailedError as error:
         return Replay("failed", str(error))
     if not levels.c1 < levels.c2:
         return Replay("failed", "c1 is not below c2")
-    conditions, findings = sorted(specify(setting), key=lambda one: one.effort), dict[str, Finding]()
-    if certificate.funnel is not None or certificate.require_asymptotic:
-        conditions.append(Convergence(setting, certificate.funnel))
+    setting = Setting(
+        problem.loop,
+        levels,
+        inward=certificate.inward,
+        tube=certificate.tube,
+        contains=certificate.contains,
+        require_asymptotic=certificate.require_asymptotic,
+        funnel=certificate.funnel,
+    )
+    conditions = [one for one in specify(setting) if one.required or one.name in stored]
     if differing := stored.keys() ^ {one.name for one in conditions}:
         return Replay("failed", f"its conditions are not those that its problem calls for: {', '.join(differing)}")
+    conditions.sort(key=lambda one: (one.corollary, one.effort))
+    findings = dict[str, Replayed]()
     for condition in [one for one in conditions if stored[one.name].status == "refuted"] or conditions:
-        if isinstance(condition, Convergence) and any(one.status == "unknown" for one in findings.values()):
-            findings[condition.name] = Finding("unknown", "it rests on the other conditions")
-            break
+        if condition.corollary and any(one.status == "unknown" for one in findings.values()):
+            findings[condition.name] = Replayed("unknown", "it rests on the other conditions")
+            continue
         findings[condition.name] = _finding(condition, stored[condition.name], budget, watch)
         if findings[condition.name].status == "failed":
             break
     statuses = {finding.status for finding in findings.values()}
-    worst_first: tuple[Status, ...] = ("failed", "refuted", "unknown", "verified")
+    worst_first: tuple[ReplayStatus, ...] = ("failed", "refuted", "unknown", "verified")
     verdict = next(status for status in worst_first if status in statuses)
     return Replay(verdict, conditions=findings, warnings=problem.warnings)
 
@@ -81,24 +88,24 @@ def _load(certificate: Certificate) -> Problem:
     return problem
 
 
-def _finding(condition: Condition, stored: StoredCondition, budget: Budget, watch: Watcher | None) -> Finding:
+def _finding(condition: Condition, stored: StoredCondition, budget: Budget, watch: Watcher | None) -> Replayed:
     try:
         if stored.status == "refuted":
             return _refutation(condition, stored, budget)
         if stored.status == "unknown":
-            return Finding("unknown", "the check did not decide it")
+            return Replayed("unknown", "the check did not decide it")
         if len(stored.subdivisions) == len(condition.claims) and None in stored.subdivisions:
-            return Finding("unknown", f"{stored.solver} proved it, but left no subdivision to replay")
-        return Finding("verified", _proofs(condition.claims, stored, budget, watch))
+            return Replayed("unknown", f"{stored.solver} proved it, but left no subdivision to replay")
+        return Replayed("verified", _proofs(condition.claims, stored, budget, watch))
     except FailedError as error:
-        return Finding("failed", str(error))
+        return Replayed("failed", str(error))
     except UnknownRuleError as error:
-        return Finding("unknown", f"the second checker has no rule for {error}")
+        return Replayed("unknown", f"the second checker has no rule for {error}")
     except TimeoutError:
-        return Finding("unknown", "interrupted" if budget.cancel.is_set() else "time ran out")
+        return Replayed("unknown", "interrupted" if budget.cancel.is_set() else "time ran out")
 
 
-def _refutation(condition: Condition, stored: StoredCondition, budget: Budget) -> Finding:
+def _refutation(condition: Condition, stored: StoredCondition, budget: Budget) -> Replayed:
     point = stored.witness
     if point is None or not condition.refutes or not 0 <= stored.claim < len(condition.claims):
         raise FailedError("it is marked as refuted, with no witness")
@@ -111,7 +118,7 @@ def _refutation(condition: Condition, stored: StoredCondition, budget: Budget) -
         raise FailedError("nothing shows that its witness is a trajectory")
     else:
         _proofs(disproof(condition, stored.claim, point, stored.tube), stored, budget, None)
-    return Finding("refuted", f"it fails at the witness {point.tolist()}")
+    return Replayed("refuted", f"it fails at the witness {point.tolist()}")
 
 
 def _proofs(claims: list[Claim], stored: StoredCondition, budget: Budget, watch: Watcher | None) -> str:

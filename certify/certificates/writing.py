@@ -13,10 +13,9 @@ from adapters import LoadedModel
 from certify import __version__
 from certify.certificates.checker.checker import LEAF, Subdivision
 from certify.certificates.contents import FORMAT, VERSION, checksum, file_hash
-from certify.specification.convergence import Funnel
+from certify.specification.funnel import Funnel
 from certify.specification.problem import Problem
 from certify.support.textfile import json_ready
-from certify.verification.convergence import ConvergenceProof
 from certify.verification.options import Options
 from certify.verification.outcome import Finding, Verification
 from certify.verification.subject import written_law
@@ -39,17 +38,13 @@ class CertificateWriter:
             "system": system.text,
             "plant_folder": self._relative(system.folder or Path.cwd()) if plant_files else None,
             "plant_files": self._files(plant_files),
-            "boundary": options.boundary,
-            "require_asymptotic": bool(options.require_asymptotic),
             "deploy": {"period": deploy.period, "delay": deploy.delay, "precision": deploy.precision},
         }
 
     def write(self, result: Verification) -> list[str]:
         """Returns warnings about what the certificate lacks."""
-        tube = result.findings["decrease"].condition.setting.tube
-        conditions = {name: _condition(finding) for name, finding in result.findings.items()}
-        if result.convergence or result.options.require_asymptotic:
-            conditions["asymptotic"] = _convergence(result.convergence)
+        setting, findings = result.setting, result.findings.items()
+        kept = {name: one for name, one in findings if one.condition.required or one.status == "verified"}
         document = json_ready(
             {
                 "format": FORMAT,
@@ -57,18 +52,23 @@ class CertificateWriter:
                 "certify": __version__,
                 "verdict": result.verdict,
                 # Not the margin that the engine happened to reach: the claim is the one that was asked for.
-                "levels": asdict(result.levels) | {"mu": result.options.mu},
+                "levels": asdict(setting.levels),
                 **self._subject,
-                "tube": tube and asdict(tube),
-                "funnel": result.convergence and _funnel(result.convergence.funnel),
-                "conditions": conditions,
+                "boundary": "inward" if setting.inward else None,
+                "require_asymptotic": setting.require_asymptotic,
+                **({"contains": [asdict(box) for box in setting.contains]} if setting.contains else {}),
+                "tube": setting.tube and asdict(setting.tube),
+                "funnel": setting.funnel and _funnel(setting.funnel),
+                "conditions": {name: _condition(finding) for name, finding in kept.items()},
             }
         )
         write_whole(self._path, json.dumps(document | {"checksum": checksum(document)}, indent=1) + "\n")
         return [
             f"{self._path} holds no subdivision for `{name}`, so `certify replay` cannot confirm it."
-            for name, finding in result.findings.items()
-            if result.conditions_hold and any(ruling.answer.cover is None for ruling in finding.rulings)
+            for name, finding in kept.items()
+            if result.conditions_hold
+            and finding.status == "verified"
+            and any(ruling.answer.cover is None for ruling in finding.rulings)
         ]
 
     def _model(self, model: LoadedModel | None) -> dict[str, Any] | None:
@@ -103,17 +103,6 @@ def _condition(finding: Finding) -> dict[str, Any]:
         "subdivisions": [
             cover and _subdivision(cover) for cover in (ruling.disproof.covers if ruling.disproof else covers)
         ],
-    }
-
-
-def _convergence(proof: ConvergenceProof | None) -> dict[str, Any]:
-    return {
-        "status": "verified" if proof else "unknown",
-        "solver": "taylor",
-        "witness": None,
-        "claim": 0,
-        "tube": None,
-        "subdivisions": [cover and _subdivision(cover) for cover in (proof.covers if proof else ())],
     }
 
 

@@ -7,9 +7,7 @@ from typing import Any, TypeAlias
 from certify.api.checking import run_check
 from certify.api.keywords import takes_options
 from certify.api.result import Result
-from certify.gate.containment import read_boxes
 from certify.gate.judgement import objection
-from certify.systems import load_system
 from certify.systems.system import System
 from certify.verification.options import OPTIONS, Options
 
@@ -33,9 +31,8 @@ def assert_verified(
         **options: the keywords of `check`.
     """
     __tracebackhide__ = True  # pytest then shows the caller's line
-    given, boxes = Options(value=value, system=system, **options), read_boxes(contains, load_system(system))
-    verification = run_check(given, budget := given.budget())
-    result = Result(verification)
-    if (found := objection(verification, boxes, budget)) is not None:
-        raise AssertionError(f"{found[1]}\n\n{result}" if result else str(result))
+    given = Options(value=value, system=system, contains=contains, **options)
+    result = Result(verification := run_check(given, given.budget()))
+    if (found := objection(verification)) is not None:
+        raise AssertionError(f"{found[1]}\n\n{result}" if verification.conditions_hold else str(result))
     return result

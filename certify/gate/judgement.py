@@ -1,20 +1,32 @@
-"""What the gate asks of a result, beyond its verdict."""
+"""What the gate makes of a result, and of its replay. Each function gives a status and a message, or None to pass."""
 
-from collections.abc import Sequence
+from pathlib import Path
 
-from certify.gate.containment import shortfall
 from certify.reporting.summary import explain
 from certify.verification.outcome import Verification
-from solvers.claim import Box, Budget
+from certify.verification.rulings import Watcher
+from solvers.claim import Budget
 
 
-def objection(result: Verification, boxes: Sequence[Box], budget: Budget) -> tuple[str, str] | None:
-    """A status and a message, or None if the result passes."""
+def objection(result: Verification) -> tuple[str, str] | None:
     if result.verdict != "verified":
-        return result.verdict, next(explain(result))
+        boxes = result.findings.get("contains")
+        short = result.conditions_hold and boxes is not None and boxes.status != "verified"
+        return "not contained" if short else result.verdict, next(explain(result))
     if not result.rigorous:
         return "not rigorous", "A solver that ignores rounding made part of this proof. Use taylor, dreal or z3."
-    for box in boxes:
-        if message := shortfall(result, box, budget):
-            return "not contained", message
     return None
+
+
+def dissent(certificate: Path, budget: Budget, watch: Watcher | None) -> tuple[str, str] | None:
+    from certify.certificates.reading import read_certificate  # these load Arb
+    from certify.certificates.replaying import replay
+
+    outcome = replay(read_certificate(certificate), budget, watch)
+    if outcome.verdict == "verified":
+        return None
+    faults = (f"`{name}`: {one.detail}" for name, one in outcome.conditions.items() if one.status == outcome.verdict)
+    opening, cause = "The engine proved it, but the second checker", outcome.reason or next(faults)
+    if outcome.verdict == "unknown":
+        return "not replayed", f"{opening} did not finish ({cause})."
+    return "replay failed", f"{opening} does not agree ({cause}). Please report it."

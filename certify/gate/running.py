@@ -9,10 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from certify.api.checking import Check
-from certify.gate.containment import read_boxes
-from certify.gate.judgement import objection
+from certify.gate.judgement import dissent, objection
 from certify.gate.manifest import KEYS, Entry, Manifest
-from certify.gate.second_opinion import dissent
 from certify.reporting.summary import summarise
 from certify.support.arguments import as_arguments
 from certify.support.textfile import percent
@@ -88,24 +86,22 @@ class Gate:
 
     def _check(self, entry: Entry, certificate: Path | None) -> Outcome:
         given = entry.settings()
-        contains = given.pop("contains", None)
         options = Options(timeout=given.pop("timeout", self.seconds), certificate=certificate, **given)
         budget = self.budget.at_most(options.budget().seconds_left)
         check = Check(options, budget=budget)
-        boxes = read_boxes(contains, check.problem.system)
         with self.display() as watch:
             result = check.run(budget, watch)
         text, warnings = summarise(result), result.problem.warnings
-        if (found := objection(result, boxes, budget)) is None and certificate is not None:
+        if (found := objection(result)) is None and certificate is not None:
             check.write(result)
             with self.display() as watch:
-                found = dissent(certificate, result, boxes, budget, watch)
+                found = dissent(certificate, budget, watch)
         if found is not None:
             return Outcome(entry.name, found[0], as_arguments(found[1], KEYS), text, warnings)
         facts = [f"V <= {result.levels.c2}"]
         facts += [f"about {percent(result.coverage)} of the domain"] if result.coverage is not None else []
-        facts += ["holds `contains`"] if boxes else []
-        facts += [f"converges at rate {rate:g}"] if (rate := result.asymptotic and result.asymptotic.rate) else []
+        facts += ["holds `contains`"] if result.setting.contains else []
+        facts += [f"converges at rate {funnel.rate:g}"] if (funnel := result.setting.funnel) else []
         facts += ["replayed"] if certificate else []
         return Outcome(entry.name, "verified", ", ".join(facts), text, warnings)
 

@@ -18,7 +18,7 @@ _SECONDS = 0.3
 
 
 def with_advice(result: Verification, budget: Budget) -> Verification:
-    if result.verdict != "refuted":
+    if result.verdict != "refuted" or result.conditions_hold:
         return result
     problem = result.problem
     name = next(name for name, finding in result.findings.items() if finding.witness is not None)

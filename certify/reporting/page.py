@@ -10,14 +10,13 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from certify import __version__
 from certify.reporting.assumptions import assumptions
 from certify.reporting.picture import picture, rendered
 from certify.reporting.slices import anchor
-from certify.reporting.summary import CONVERGENCE, credit, explain
+from certify.reporting.summary import credit, explain
 from certify.support.textfile import percent
 from certify.verification.options import command_line
 from certify.verification.outcome import Finding, Verification
@@ -93,18 +92,13 @@ def _figures(result: Verification) -> Iterator[tuple[str, str]]:
             yield name, f"{level:.6g}"
     if result.coverage is not None:
         yield "of the domain", f"≈ {percent(result.coverage)}"
-    if result.asymptotic and result.asymptotic.rate:
-        yield "convergence rate", f"≥ {result.asymptotic.rate:g}"
+    if (funnel := result.setting.funnel) is not None:
+        yield "convergence rate", f"≥ {funnel.rate:g}"
 
 
 def _rows(result: Verification) -> Iterator[str]:
     for name, finding in result.findings.items():
         yield _row(name, finding.status, finding.condition.statement, list(_notes(result, finding)))
-    if (outcome := result.asymptotic) is not None:
-        point = outcome.equilibrium and f"at {result.problem.system.describe(np.array(outcome.equilibrium))}"
-        optional = "" if result.options.require_asymptotic else ", not part of the verdict"
-        notes = [f"taylor, {outcome.seconds:.2f} s{optional}", point or outcome.reason]
-        yield _row("asymptotic", outcome.status, CONVERGENCE, notes)
 
 
 def _row(name: str, status: str, statement: str, notes: list[str]) -> str:
@@ -120,7 +114,7 @@ def _notes(result: Verification, finding: Finding) -> Iterator[str]:
     if finding.witness is not None:
         yield f"fails at {result.problem.system.describe(finding.witness)}"
     if finding.status == "unknown":
-        yield f"{finding.ruling.answer.reason} ({percent(finding.share)} proved)"
+        yield finding.ruling.answer.reason + f" ({percent(finding.share)} proved)" * (finding.share > 0)
     for attempt in finding.ruling.attempts:
         if attempt.status == "unknown" and attempt.solver != finding.ruling.solver:
             yield f"{attempt.solver} did not decide: {attempt.reason}"

@@ -5,6 +5,7 @@ from typing import Any
 
 from certify import __version__
 from certify.reporting.assumptions import assumed
+from certify.reporting.convergence import asymptotic
 from certify.support.textfile import json_ready
 from certify.verification.outcome import Finding, Verification
 
@@ -13,13 +14,13 @@ JSON_VERSION = 1
 
 def record(result: Verification) -> dict[str, Any]:
     problem = result.problem
-    conditions = {name: condition_record(one) for name, one in result.findings.items()}
+    conditions, convergence = condition_records(result), asymptotic(result)
     report = {
         "verdict": result.verdict,
         "rigorous": result.rigorous,
         "levels": asdict(result.levels),
         "conditions": {name: one | {"attempts": [*map(asdict, one["attempts"])]} for name, one in conditions.items()},
-        "asymptotic": result.asymptotic and asdict(result.asymptotic),
+        "asymptotic": convergence and asdict(convergence),
         "assumed": assumed(problem.loop),
         "coverage": result.coverage,
         "seconds": result.seconds,
@@ -35,7 +36,11 @@ def record(result: Verification) -> dict[str, Any]:
     return dict(json_ready(report))
 
 
-def condition_record(finding: Finding) -> dict[str, Any]:
+def condition_records(result: Verification) -> dict[str, dict[str, Any]]:
+    return {name: _condition_record(one) for name, one in result.findings.items() if name != "asymptotic"}
+
+
+def _condition_record(finding: Finding) -> dict[str, Any]:
     return {
         "status": finding.status,
         "solver": finding.ruling.solver,

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from certify.reporting.assumptions import assumptions
+from certify.reporting.convergence import asymptotic
+from certify.reporting.witnesses import EASIER, explanation
 from certify.support.textfile import percent, shorten
+from certify.verification.decision import TOO_CLOSE
 from certify.verification.outcome import Finding, Verification
 
 _WIDTH = 100
-CONVERGENCE = "convergence to one resting point"
 
 
 def summarise(result: Verification) -> str:
@@ -37,12 +39,12 @@ def explain(result: Verification) -> Iterator[str]:
         yield from _guarantee(result)
     elif result.verdict == "refuted":
         if not result.notes.explains_refutation:
-            yield from (one.explanation for one in findings if one.status == "refuted")
+            yield from (explanation(one) for one in findings if one.status == "refuted")
         if not result.notes.paragraphs:
             yield "A refutation is about this V and these levels: the controller may still be stable."
-    elif result.asymptotic is not None:
+    elif result.setting.require_asymptotic and (outcome := asymptotic(result)) and outcome.status != "verified":
         yield (
-            f"The conditions hold, but convergence is required, and it is not proved: {result.asymptotic.reason}. "
+            f"The conditions hold, but convergence is required, and it is not proved: {outcome.reason}. "
             "Trajectories may circle inside the ball, or rest at several points; `certify simulate` shows which."
         )
     else:
@@ -58,9 +60,6 @@ def _table(result: Verification) -> Iterator[str]:
         for attempt in finding.ruling.attempts:
             if attempt.status == "unknown" and attempt.solver != explained_below:
                 yield wrapped(f"{attempt.solver} did not decide ({attempt.seconds:.2f} s): {attempt.reason}", " " * 14)
-    if (outcome := result.asymptotic) is not None:
-        effort = f"taylor, {outcome.seconds:.2f} s" + ("" if result.options.require_asymptotic else ", optional")
-        yield f"  {'asymptotic':12}{outcome.status:10}{CONVERGENCE:{width}}{effort}"
     request = result.options
     ball = "default" if request.eps is None else "smallest" if request.eps == "min" else "longest half-axis"
     origins = {"c1": "chosen", "c2": "chosen", "eps": ball, "mu": "reached"}
@@ -78,6 +77,7 @@ def credit(finding: Finding) -> str:
     if ruling.solver is None:
         return ""
     parts = [ruling.solver, f"{finding.seconds:.2f} s", *([f"{boxes:,} boxes"] if boxes > 1 else [])]
+    parts += ["optional"] * (not finding.condition.required)
     return ", ".join(parts + ["NOT RIGOROUS"] * (finding.status == "verified" and not ruling.rigorous))
 
 
@@ -97,7 +97,7 @@ def _guarantee(result: Verification) -> Iterator[str]:
 
 
 def _inside_the_ball(result: Verification) -> str:
-    outcome = result.asymptotic
+    outcome = asymptotic(result)
     if outcome is None or outcome.equilibrium is None or outcome.radius is None:
         tried = f" A brief try did not prove convergence: {outcome.reason}." if outcome else ""
         tried = "" if result.problem.imperfections else tried
@@ -116,8 +116,11 @@ def _inside_the_ball(result: Verification) -> str:
 
 def _open_questions(result: Verification) -> Iterator[str]:
     for name, finding in result.findings.items():
-        if finding.status == "unknown" and finding.ruling.solver and not finding.ruling.disagreement:
+        ruling = finding.ruling
+        if finding.status == "unknown" and finding.condition.required and ruling.solver and not ruling.disagreement:
             text = f"`{name}` is undecided: {finding.ruling.answer.reason.rstrip('.')}."
+            if finding.ruling.answer.reason == TOO_CLOSE:
+                text += f" {EASIER.get(name, 'Lower --c2.')}"
             if finding.share < 1:
                 text += f" It is proved on {percent(finding.share)} of its volume."
             for box in finding.stuck[:1]:

@@ -1,15 +1,12 @@
 """The conditions on the inner set {V ≤ c1}: it holds the equilibrium, and lies in the ball."""
 
-import numpy as np
-
 from certify.specification.base import Condition
 from solvers.claim import Box, Claim, Inequality
-from solvers.graph import Array, apply, constant, total
+from solvers.graph import apply, constant, total
 
 
 class Inner(Condition):
     name, limits = "inner", "c1"
-    easier = "Lower --c1, or raise --eps"
 
     @property
     def statement(self) -> str:
@@ -25,26 +22,12 @@ class Inner(Condition):
         alternatives = (Inequality(loop.value, ">", levels.c1), Inequality(excess, "<", 0.0))
         return [Claim(self.name, loop.x, (loop.domain,), alternatives, loop.equilibrium)]
 
-    def explain(self, index: int, witness: Array) -> str:
-        distance = np.linalg.norm(witness - self.loop.equilibrium)
-        return self.lacks_bowl(witness) or (
-            f"{self.place(witness)}, not above c1, at a distance of {distance:.3g} from the equilibrium. "
-            "Lower --c1 below that value, leave it out to have the largest that fits, or raise --eps."
-        )
-
 
 class Nonempty(Condition):
     name, effort = "nonempty", 0
-    easier = "Raise --c1, and --eps with it"
     statement = "V(x*) <= c1 < c2"
 
     def make_claims(self) -> list[Claim]:
         """V(x*) ≤ c1. That c1 < c2 is a comparison of two floats, which the verdict makes."""
         point = Box(self.loop.equilibrium, self.loop.equilibrium)
         return [Claim(self.name, self.loop.x, (point,), (Inequality(self.loop.value, "<=", self.levels.c1),))]
-
-    def explain(self, index: int, witness: Array) -> str:
-        return (
-            f"{self.place(witness)}, which is above c1, so the equilibrium is outside the inner set. Raise the levels "
-            "above it, or leave out --c1 and --c2; check [equilibrium] too."
-        )

@@ -5,18 +5,18 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Literal
 
+from certify.specification.funnel import Funnel
 from certify.specification.levels import Levels, Request
 from certify.specification.loop import ClosedLoop
 from certify.specification.motion import Motion, Variables, deployed_motion, scenario_motion
 from certify.specification.tube import Tube
-from solvers.claim import Claim, Inequality
-from solvers.evaluate import Evaluator
-from solvers.graph import Array, Node
+from solvers.claim import Box, Claim, Inequality
+from solvers.graph import Array, constant
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """All that the claims depend on. `request` bears only on the advice that comes with a witness."""
+    """All that the claims depend on. `request` bears only on how the levels are chosen."""
 
     loop: ClosedLoop
     levels: Levels
@@ -24,6 +24,9 @@ class Setting:
     inward: bool = False  # whether the region may touch the boundary where the flow points inward
     tube: Tube | None = None  # for a sampled loop: a proposal, which the condition `enclosure` proves
     scenario: Array | None = None  # narrows a sampled loop to the one trajectory of this witness
+    contains: tuple[Box, ...] = ()  # boxes of states that must lie in the region
+    require_asymptotic: bool = False
+    funnel: Funnel | None = None  # a proposal, which the condition `asymptotic` proves
 
     @property
     def sampled(self) -> bool:
@@ -42,14 +45,19 @@ class Condition(ABC):
     name: ClassVar[str]
     effort: ClassVar[int] = 2  # the cheapest conditions are proved first
     limits: ClassVar[Literal["c1", "c2"] | None] = None  # the level that can be lowered to make it hold
-    easier = "Lower --c2"  # what leaves its proof more room
     refutes: ClassVar[bool] = True  # False if its failure shows only that this way of proving failed
+    corollary: ClassVar[bool] = False  # True if it speaks of the proved region, and so counts only once that is proved
 
     def __init__(self, setting: Setting) -> None:
         self.setting, self.loop, self.levels, self.system = setting, setting.loop, setting.levels, setting.loop.system
 
     @property
     def applies(self) -> bool:
+        return True
+
+    @property
+    def required(self) -> bool:
+        """Whether the verdict needs it. Only a corollary may be optional."""
         return True
 
     @property
@@ -86,36 +94,10 @@ class Condition(ABC):
         """Whether the claim is about enclosed states, so that a point against it needs a disproof to count."""
         return self.setting.sampled and claim.input is not self.loop.x
 
-    def explain(self, index: int, witness: Array) -> str:
-        """What is wrong at a witness against claim `index`, and what to try."""
-        return f"{self.place(witness)}."
+    def false_claim(self, box: Box) -> Claim:
+        """Stands where a condition cannot hold, or cannot be stated for want of a proposal."""
+        return Claim(self.name, self.loop.x, (box,), (Inequality(constant(0.0), ">", 1.0),))
 
     def scenario(self, witness: Array) -> dict[str, dict[str, float] | float]:
         """What a witness holds beside the state."""
         return {} if len(witness) == self.loop.x.size else Variables.of(self.loop).named(witness)
-
-    def place(self, witness: Array) -> str:
-        state, parts = witness[: self.loop.x.size], []
-        for block, values in self.scenario(witness).items():
-            lead = {"parameters": "with", "noise": "with the errors", "time": "after a hold of"}[block]
-            listed = [f"{k} = {v:.6g}" for k, v in values.items()] if isinstance(values, dict) else [f"{values:.6g} s"]
-            parts.append(f", {lead} {', '.join(listed)}")
-        there = "at that sample" if "time" in self.scenario(witness) else "there"
-        value = number_at(self.loop.value, state)
-        return f"`{self.name}` fails at {self.system.describe(state)}{''.join(parts)}: {there} V = {value:.6g}"
-
-    def lacks_bowl(self, witness: Array) -> str | None:
-        """The explanation of a witness at which V is no higher than at the equilibrium."""
-        at_rest = number_at(self.loop.value, self.loop.equilibrium)
-        if not number_at(self.loop.value, witness[: self.loop.x.size]) <= at_rest:
-            return None
-        return (
-            f"{self.place(witness)}, no higher than V = {at_rest:.6g} at the equilibrium, so no choice of levels can "
-            "work. Check the sign of V (a critic trained on rewards has the opposite one) and [equilibrium], or "
-            "retrain V."
-        )
-
-
-def number_at(term: Node, point: Array) -> float:
-    """In plain floats, for a message."""
-    return float(Evaluator([term])(point)[0][0, 0])

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from certify.specification.base import Condition, number_at
+from certify.specification.base import Condition
 from solvers.claim import Claim, Inequality
-from solvers.graph import Array, Node
+from solvers.graph import Node
 
 
 class Boundary(Condition):
@@ -22,15 +22,6 @@ class Boundary(Condition):
         """V > c2 on every face of Ω."""
         loop = self.loop
         return [Claim(self.name, loop.x, loop.domain.faces(), (Inequality(loop.value, ">", self.levels.c2),))]
-
-    def explain(self, index: int, witness: Array) -> str:
-        both = number_at(self.loop.value, witness) <= self.levels.c1 or self.setting.request.c2 is None
-        flags = "--c1 and --c2" if both else "--c2"
-        return self.lacks_bowl(witness) or (
-            f"{self.place(witness)}, not above c2, so the region reaches the domain's boundary. Lower {flags} below "
-            f"that value, or leave out {flags} to have the largest that fits. With --boundary inward, the region may "
-            "touch the boundary where the flow points inward."
-        )
 
     def _room(self, state: Node, axis: int) -> Node:
         """Positive between the two faces of this axis, zero on them, and negative beyond."""
@@ -63,14 +54,6 @@ class InwardBoundary(Boundary):
                 claims.append(replace(claim, regions=sides, alternatives=claim.alternatives[::-1], focus=None))
         return claims
 
-    def explain(self, index: int, witness: Array) -> str:
-        speed = number_at(self.setting.motion.flow[index], witness)
-        return (
-            f"{self.place(witness)}, not above c2, and on the boundary d({self.system.states[index]})/dt = "
-            f"{speed:.6g} does not point inward. Lower --c2 below that value, or leave it out to have the largest "
-            "that fits."
-        )
-
 
 class StepBoundary(Boundary):
     @property
@@ -95,12 +78,3 @@ class StepBoundary(Boundary):
     def limit_claims(self) -> list[Claim]:
         """Unless more is asked for, the default c2 is the least V on the boundary, as in continuous time."""
         return self.claims if self.sets_default else super().make_claims()
-
-    def explain(self, index: int, witness: Array) -> str:
-        successor = self.setting.motion.successor
-        assert successor is not None
-        return (
-            f"{self.place(witness)}, not above c2, and the next state has {self.system.states[index]} = "
-            f"{number_at(successor[index], witness):.6g}, outside the domain. Lower --c2, try --c2 max, or widen "
-            "[domain]."
-        )

@@ -4,95 +4,35 @@ A chain of ever smaller sets catches each trajectory, and the loop contracts on 
 argument. Nothing about the sets is taken on trust: a poor choice only makes a claim false.
 """
 
-import math
-from dataclasses import dataclass
-from fractions import Fraction
-
 import numpy as np
 
-from certify.specification.base import Condition, Setting
+from certify.specification.base import Condition
+from certify.specification.funnel import REACH, Ellipsoid
 from certify.specification.loop import ClosedLoop
 from certify.specification.motion import Variables
 from certify.specification.plant import steps_in
 from solvers.claim import Box, Claim, Inequality
 from solvers.differentiate import pullback
-from solvers.graph import (
-    Array,
-    Input,
-    Node,
-    affine,
-    apply,
-    concat,
-    constant,
-    minimum,
-    select,
-    substitute,
-    total,
-    variable,
-)
-
-_MISMATCH = Fraction(1, 1024)
-_REACH = 1 + 2.0**-9  # above 1 / (1 - _MISMATCH)
-
-
-class Ellipsoid:
-    """W(x) = ‖metric (x - centre)‖² ≤ 1. It lies inside the cube |y| < _REACH, for x = centre + axes y."""
-
-    def __init__(self, centre: Array, metric: Array) -> None:
-        """Raises ValueError unless ‖metric axes - I‖₂ ≤ _MISMATCH, which is checked in exact rationals."""
-        self.centre, self.metric, self.axes = centre, metric, np.linalg.inv(metric)
-        exact = np.frompyfunc(Fraction, 1, 1)
-        if not np.isfinite([metric, self.axes]).all() or (
-            np.abs(exact(metric) @ exact(self.axes) - np.eye(len(centre), dtype=int)).sum() > _MISMATCH
-        ):
-            raise ValueError("an ellipsoid is too thin to be inverted")
-
-    def cube(self) -> tuple[Input, Node, Box]:
-        """The variables y, the state at y, and the cube."""
-        y, sides = variable(len(self.centre)), np.full(len(self.centre), _REACH)
-        return y, affine(self.axes, y, self.centre), Box(-sides, sides)
-
-    def scaled(self, x: Node) -> Node:
-        return affine(self.metric, x - self.centre)
-
-    def size(self, x: Node) -> Node:
-        return total(apply("square", self.scaled(x)))
-
-
-@dataclass(frozen=True, eq=False)
-class Funnel:
-    """Trajectories end in {V ≤ level}, then in each ellipsoid in turn, and in the last they converge at `rate`."""
-
-    level: float
-    ellipsoids: tuple[Ellipsoid, ...]
-    rate: float  # for each unit of time, or for each step
-    radius: float  # the resting point is within this distance of the last centre
-
-    def __post_init__(self) -> None:
-        if not (self.ellipsoids and 0 < self.rate < math.inf and 0 < self.radius < math.inf):
-            raise ValueError("a proof of convergence needs an ellipsoid, and a positive rate and radius")
+from solvers.graph import Node, affine, apply, concat, constant, minimum, select, substitute, total, variable
 
 
 class Convergence(Condition):
-    """It is not among the conditions of `specify`, and it says nothing unless those hold."""
-
-    name, effort, refutes = "asymptotic", 9, False
+    name, effort, refutes, corollary = "asymptotic", 9, False, True
     statement = "convergence to one resting point"
 
-    def __init__(self, setting: Setting, funnel: Funnel | None = None) -> None:
-        super().__init__(setting)
-        self.funnel = funnel
+    @property
+    def required(self) -> bool:
+        return self.setting.require_asymptotic
 
     @property
-    def applies(self) -> bool:
-        """Only to the ideal loop: no parameter, error or time varies, and the controller is not rounded."""
+    def provable(self) -> bool:
+        """Only for the ideal loop: no parameter, error or time varies, and the controller is not rounded."""
         exact = self.system.deploy.precision is None or self.loop.command is None
         return exact and Variables.of(self.loop).input is self.loop.x
 
     def make_claims(self) -> list[Claim]:
-        loop, funnel = self.loop, self.funnel
-        if funnel is None or not self.applies:
-            return [Claim(self.name, loop.x, (loop.domain,), (Inequality(constant(0.0), ">", 1.0),))]
+        if (funnel := self.setting.funnel) is None or not self.provable:
+            return [self.false_claim(self.loop.domain)]
         chain, last = funnel.ellipsoids, funnel.ellipsoids[-1]
         return [
             *([] if funnel.level >= self.levels.c1 else [self.descends(funnel.level)]),
@@ -163,7 +103,7 @@ def distance(loop: ClosedLoop, ellipsoid: Ellipsoid, rate: float) -> Node:
     In the metric, that distance is at most ‖metric f‖ / rate, or in discrete time ‖metric f‖ / (1 - exp(-rate)).
     """
     pull = 1.0 - apply("exp", constant(-rate)) if loop.system.discrete else constant(rate)
-    length = apply("sqrt", total(apply("square", constant(ellipsoid.axes)))) * _REACH  # at least ‖metric⁻¹‖₂
+    length = apply("sqrt", total(apply("square", constant(ellipsoid.axes)))) * REACH  # at least ‖metric⁻¹‖₂
     return total(apply("abs", affine(ellipsoid.metric, loop.flow))) * length / pull
 
 

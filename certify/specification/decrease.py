@@ -2,16 +2,15 @@
 
 from dataclasses import replace
 
-from certify.specification.base import Condition, number_at
+from certify.specification.base import Condition
 from certify.specification.tube import longest_age
 from solvers.claim import Claim, Inequality
-from solvers.graph import Array, Node
+from solvers.graph import Node
 
 
 class Decrease(Condition):
     name, effort, limits = "decrease", 4, "c2"
-    sets_default, easier = False, "Raise --eps and --c1, or lower --c2"
-    change = "dV/dt"
+    sets_default = False
 
     @property
     def applies(self) -> bool:
@@ -42,25 +41,8 @@ class Decrease(Condition):
         needs = (*dict.fromkeys([motion.value, motion.sampled_value]), *self._moving)
         return Inequality(motion.rate, "<=" if mu else "<", -mu if mu else 0.0, needs)
 
-    def explain(self, index: int, witness: Array) -> str:
-        mu, rate = self.levels.mu, number_at(self.setting.motion.rate, witness)
-        needed = f"at most {-mu:g}" if mu else "negative"
-        return f"{self.place(witness)} and {self.change} = {rate:.6g}, which must be {needed}. {self._remedy(witness)}"
-
-    def _remedy(self, witness: Array) -> str:
-        levels, motion = self.levels, self.setting.motion
-        if levels.mu and number_at(motion.rate, witness) < 0:
-            return "V does fall there, but more slowly than asked. Lower --mu, or leave it out."
-        if self.setting.request.c2 == "max":
-            return "No lower c2 was found that helps. Try a larger --eps and --c1, or retrain the model."
-        if number_at(motion.sampled_value, witness) - levels.c1 < 0.05 * (levels.c2 - levels.c1):
-            return "That is close to the inner level. Try a larger --eps and --c1, or retrain the model."
-        return "Try --c2 max for the largest region that does verify, or retrain the model."
-
 
 class StepDecrease(Decrease):
-    change = "V(x+) - V(x)"
-
     @property
     def applies(self) -> bool:
         return self.system.discrete
@@ -101,11 +83,3 @@ class SampledDecrease(Decrease):
         ahead = replace(lower, term=gain + (longest_age(self.system) - motion.age) * rate)
         arrived = Inequality(motion.value, "<", self.levels.c1, needs=(motion.sampled_value, *self._moving))
         return [self.within_region(ahead, arrived, self._falls, lower)]
-
-    def explain(self, index: int, witness: Array) -> str:
-        later = number_at(self.setting.motion.value, witness)
-        trend = "is not falling fast enough" if self.levels.mu else "still rises"
-        return (
-            f"{self.place(witness)}. By the end of that hold V = {later:.6g}, and it {trend}. Sample faster; "
-            "`certify margins` finds the periods that verify, and `certify grow` trains for a period."
-        )

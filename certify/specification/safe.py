@@ -1,10 +1,10 @@
 """That the inequalities of [safe] hold throughout the region."""
 
-from certify.specification.base import Condition, number_at
+from certify.specification.base import Condition
 from certify.specification.plant import bind
 from certify.systems.system import Constraint
 from solvers.claim import Claim, Inequality, Relation
-from solvers.graph import Array, variable, walk
+from solvers.graph import variable, walk
 
 
 class Safe(Condition):
@@ -29,14 +29,3 @@ class Safe(Condition):
             return Claim(self.name, loop.x, (loop.domain,), alternatives, loop.equilibrium)
         excess = bind(constraint.excess, motion.state, motion.control, motion.parameters)
         return self.within_region(Inequality(excess, relation, 0.0))
-
-    def explain(self, index: int, witness: Array) -> str:
-        constraint = self.system.safe[index]
-        excess = number_at(self.claims[index].alternatives[0].term, witness)
-        remedy = "Lower --c2 below that value, or leave it out to have the largest that is safe."
-        if number_at(self.loop.value, witness[: self.loop.x.size]) <= self.levels.c1:
-            remedy = "That is inside the inner set. Check [safe], or lower --eps and --c1."
-        return (
-            f"{self.place(witness)}, not above c2, and the constraint `{constraint.name}` ({constraint.text}) is "
-            f"missed by {excess:.6g}. {remedy}"
-        )

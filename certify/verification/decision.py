@@ -1,4 +1,4 @@
-"""Decides every condition, lowering chosen levels and widening a sampled loop's tube until they are settled."""
+"""Decides the conditions of the region, lowering chosen levels and widening a tube until they are settled."""
 
 import math
 from dataclasses import dataclass, replace
@@ -19,6 +19,7 @@ from solvers.claim import Answer, Box, Budget, Claim
 from solvers.graph import Array
 from solvers.taylor.enclosure import intervals
 
+TOO_CLOSE = "it holds or fails by less than the rounding error of evaluating it"
 _TOO_LONG = (
     "the flow between samples was not enclosed tightly enough. A shorter period or delay, or a larger --eps, may do"
 )
@@ -58,21 +59,22 @@ class Decision:
                 continue
 
     def _attempt(self, setting: Setting, prove: bool) -> Verification:
-        conditions, rulings, levels = specify(setting), dict[str, Ruling](), setting.levels
+        specification, rulings, levels = specify(setting), dict[str, Ruling](), setting.levels
         if not math.isnan(levels.c1 + levels.c2):
             # Every cheap search comes before any proof, so that a slow condition cannot starve a false one.
-            rulings = self._search(conditions)
+            rulings = self._search([one for one in specification if not one.corollary])
             if prove and setting.sampled and not rulings and not self._budget.spent:
-                conditions = specify(replace(setting, tube=self._fitter.fit(setting)))
-            rulings = self._prove(conditions, rulings) if prove else rulings
+                specification = specify(setting := replace(setting, tube=self._fitter.fit(setting)))
+            rulings = self._prove([one for one in specification if not one.corollary], rulings) if prove else rulings
         untried = not_tried(self._budget)
         findings = {
             one.name: Finding(one, tuple(rulings.get(claim.name, untried) for claim in one.claims))
-            for one in conditions
+            for one in specification
+            if one.required
         }
         if not setting.sampled:
             levels = with_margin(levels, findings["decrease"].ruling.answer.margin)
-        return Verification(self._problem, self._options, levels, findings, 0.0)
+        return Verification(self._problem, self._options, setting, levels, findings, 0.0)
 
     def _search(self, conditions: list[Condition]) -> dict[str, Ruling]:
         found = {}
@@ -143,8 +145,7 @@ class Decision:
             # A witness at one level does not settle whether a lower one verifies.
             return replace(ruling, answer=Answer("unknown", reason="time ran out in the search for the largest c2"))
         if answer.reason.startswith("precision") and _lost_in_rounding(part.claim, points[0]):
-            reason = f"it holds or fails by less than the rounding error of evaluating it. {condition.easier}"
-            return replace(ruling, answer=replace(answer, reason=reason))
+            return replace(ruling, answer=replace(answer, reason=TOO_CLOSE))
         return ruling
 
 

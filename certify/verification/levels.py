@@ -11,6 +11,7 @@ from certify.specification.loop import ClosedLoop
 from certify.verification.ball import ball
 from certify.verification.bisection import narrow
 from certify.verification.options import Options
+from certify.verification.subject import setting_for
 from solvers.claim import Budget, Claim, Inequality
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
@@ -35,7 +36,7 @@ class Chooser:
         self._bottom = at_rest if math.isfinite(at_rest) else 0.0
         eps, half_axes = ball(loop.system, options.eps)
         lowest = Levels(self._bottom, self._bottom, eps, options.mu, half_axes)
-        self._template = Setting(loop, lowest, options.request, inward=options.boundary == "inward")
+        self._template = setting_for(loop, options, lowest)
         # For each level that is to be chosen: a value at which some condition is known to fail.
         self._ceilings = {level: math.inf for level in ("c1", "c2") if not isinstance(getattr(options, level), float)}
         self._back_off = dict.fromkeys(self._ceilings, _BACK_OFF)

@@ -90,6 +90,7 @@ class Options:
     scheduler: str | None = _option("solvers", "ADDRESS", "spread the proof over this Dask cluster")
     timeout: float | None = _option("limits", "SECONDS", "stop after this long", positive)
     jobs: int | None = _option("limits", "N", "cores to use (default: all)", lambda _, jobs: jobs)
+    contains: Any = None  # the boxes of a gate's check. It is no flag, so it is not among OPTIONS.
 
     def __post_init__(self) -> None:
         for name, option in OPTIONS.items():
@@ -133,7 +134,7 @@ class Options:
         return {name: one for name, one in typed.items() if one is True or type(one) in (str, float)}
 
 
-OPTIONS: dict[str, Field[Any]] = {option.name: option for option in fields(Options)}
+OPTIONS: dict[str, Field[Any]] = {option.name: option for option in fields(Options) if option.metadata}
 
 
 def named(*wanted: str, but: Collection[str] = ()) -> list[str]:

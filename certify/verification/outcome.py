@@ -6,11 +6,10 @@ from functools import cached_property
 from typing import Any
 
 from certify.simulation.coverage import covered_share
-from certify.specification.base import Condition
+from certify.specification.base import Condition, Setting
 from certify.specification.levels import Levels
 from certify.specification.problem import Problem
 from certify.specification.tube import Tube
-from certify.verification.convergence import Asymptotic, ConvergenceProof
 from certify.verification.options import Options
 from solvers.chain import SolverAttempt
 from solvers.claim import Answer, Box, Cover, Status
@@ -73,11 +72,6 @@ class Finding:
         return None if point is None else self.condition.scenario(point) or None
 
     @property
-    def explanation(self) -> str:
-        witness = self.ruling.answer.witness
-        return "" if witness is None else self.condition.explain(self.index, witness)
-
-    @property
     def stuck(self) -> tuple[Box, ...]:
         """When unknown: some of the hardest open boxes of states."""
         n = self.condition.loop.x.size
@@ -111,13 +105,12 @@ class Notes:
 class Verification:
     problem: Problem
     options: Options
-    levels: Levels
-    findings: dict[str, Finding]  # one for each condition of the specification
+    setting: Setting
+    levels: Levels  # those of the setting, with the margin that the proof reached if none was asked for
+    findings: dict[str, Finding]  # one for each required condition, and for each optional one that was tried
     seconds: float
-    asymptotic: Asymptotic | None = None  # tried once the conditions are proved
     notes: Notes = field(default_factory=Notes)
     remarks: tuple[str, ...] = ()  # warnings from the solvers
-    convergence: ConvergenceProof | None = None  # behind a verified `asymptotic`
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -130,14 +123,16 @@ class Verification:
 
     @property
     def conditions_hold(self) -> bool:
-        return {one.status for one in self.findings.values()} == {"verified"} and self.levels.c1 < self.levels.c2
+        """Whether the region is proved, whatever becomes of the corollaries."""
+        statuses = {one.status for one in self.findings.values() if not one.condition.corollary}
+        return statuses == {"verified"} and self.levels.c1 < self.levels.c2
 
     @property
     def verdict(self) -> Status:
-        if any(one.status == "refuted" for one in self.findings.values()):
+        statuses = {one.status for one in self.findings.values() if one.condition.required}
+        if "refuted" in statuses:
             return "refuted"
-        converges = self.asymptotic is not None and self.asymptotic.status == "verified"
-        return "verified" if self.conditions_hold and (converges or not self.options.require_asymptotic) else "unknown"
+        return "verified" if self.conditions_hold and statuses == {"verified"} else "unknown"
 
     @property
     def rigorous(self) -> bool:

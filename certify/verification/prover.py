@@ -1,25 +1,28 @@
 """From a loaded problem to a verdict: choose levels, look for counterexamples, prove."""
 
-import math
 import time
 from dataclasses import astuple, replace
 from functools import partial
 from pathlib import Path
 
+from certify.specification.base import Condition
+from certify.specification.conditions import specify
 from certify.specification.problem import Problem
-from certify.verification.convergence import Asymptotic, prove_convergence
+from certify.verification.convergence import prove_convergence
 from certify.verification.decision import Decision
 from certify.verification.options import Options
-from certify.verification.outcome import Verification
+from certify.verification.outcome import Finding, Verification
 from certify.verification.rulings import Judge, Watcher, with_cover
 from certify.verification.smallest_ball import smallest_ball
+from certify.verification.subject import setting_for
 from solvers.chain import Chain
 from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.taylor import Taylor
 from solvers.taylor.bounder import one_blas_thread
 
-_BRIEFLY = 1.5  # processor seconds for a convergence proof that nobody asked for
+# For each corollary whose claims rest on a proposal: the search that makes the proposal, and proves it on the way.
+_SEARCHES = {"asymptotic": prove_convergence}
 
 
 def make_chain(problem: Problem, options: Options) -> Chain:
@@ -36,14 +39,14 @@ def make_chain(problem: Problem, options: Options) -> Chain:
 def verify(
     problem: Problem, options: Options, budget: Budget, watch: Watcher | None = None, chain: Chain | None = None
 ) -> Verification:
-    """Every check runs through here: the conditions, and then convergence."""
+    """Every check runs through here: the region, and then its corollaries."""
     return complete(decide(problem, options, budget, watch, chain), budget)
 
 
 def decide(
     problem: Problem, options: Options, budget: Budget, watch: Watcher | None = None, chain: Chain | None = None
 ) -> Verification:
-    """The conditions alone, for a loop that tries many candidates and completes only the last."""
+    """The region alone, for a loop that tries many candidates and completes only the last."""
     start, judge = time.monotonic(), Judge(chain or make_chain(problem, options), watch)
     with one_blas_thread():
         if options.eps == "min":
@@ -54,20 +57,24 @@ def decide(
 
 
 def complete(verification: Verification, budget: Budget) -> Verification:
-    """Adds the subdivisions that a certificate needs, and the convergence proof."""
-    options, problem, cover = verification.options, verification.problem, partial(with_cover, budget=budget)
-    if verification.conditions_hold and options.certificate is not None:
-        covered = {
-            name: replace(one, rulings=tuple(map(cover, one.condition.claims, one.rulings)))
-            for name, one in verification.findings.items()
-        }
-        verification = replace(verification, findings=covered)
+    """Once the region is proved: adds the subdivisions that a certificate needs, and decides the corollaries."""
     if not verification.conditions_hold:
         return verification
-    if imperfections := problem.imperfections:
-        reason = f"it is proved only for the ideal loop, and this one has {', '.join(imperfections)}"
-        return replace(verification, asymptotic=Asymptotic("unknown", reason=reason))
-    setting = verification.findings["decrease"].condition.setting
-    patience = math.inf if options.require_asymptotic else _BRIEFLY
-    outcome, proof = prove_convergence(setting, budget, patience, keep_covers=options.certificate is not None)
-    return replace(verification, asymptotic=outcome, convergence=proof, seconds=verification.seconds + outcome.seconds)
+    problem, options, start = verification.problem, verification.options, time.monotonic()
+    findings = {name: one for name, one in verification.findings.items() if not one.condition.corollary}
+    if keep_covers := options.certificate is not None:
+        cover = partial(with_cover, budget=budget)
+        for name, one in findings.items():
+            findings[name] = replace(one, rulings=tuple(map(cover, one.condition.claims, one.rulings)))
+    setting = replace(setting_for(problem.loop, options, verification.setting.levels), tube=verification.setting.tube)
+    for kind in [type(one) for one in specify(setting) if one.corollary]:
+        finding = _SEARCHES.get(kind.name, _ask_engine)(kind(setting), problem, budget, keep_covers)
+        findings[kind.name], setting = finding, finding.condition.setting
+    seconds = verification.seconds + time.monotonic() - start
+    return replace(verification, setting=setting, findings=findings, seconds=seconds)
+
+
+def _ask_engine(condition: Condition, _: Problem, budget: Budget, keep_covers: bool) -> Finding:
+    judge = Judge(Chain.parse("taylor", Taylor(keep_covers), False), None)
+    with one_blas_thread():
+        return Finding(condition, tuple(judge.decide(claim, budget) for claim in condition.claims))

@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 
 import adapters
+from certify.specification.base import Setting
 from certify.specification.controller import is_derived
+from certify.specification.levels import Levels
+from certify.specification.loop import ClosedLoop
 from certify.specification.problem import Problem, load_problem, with_law, written_value
 from certify.systems import load_system, with_deployment
 from certify.systems.linear import lqr
 from certify.systems.system import System
 from certify.verification.ball import ball
+from certify.verification.boxes import read_boxes
 from certify.verification.options import Options
 from solvers.claim import Budget
 from solvers.errors import InputError
+from solvers.evaluate import Evaluator, evaluate
 from solvers.graph import Graph, apply, select, total, variable
 
 
@@ -23,7 +28,8 @@ def system_for(options: Options) -> System:
     """The system, with the law, period, delay and precision of the options in place of its own."""
     system = load_system(options.system)
     system = with_deployment(system, period=options.period, delay=options.delay, precision=options.precision)
-    ball(system, options.eps)  # refuses a state that the system lacks
+    ball(system, options.eps)  # this and the next refuse a state that the system lacks
+    read_boxes(options.contains, system)
     return system if options.law is None else with_law(system, written_law(system, options.law))
 
 
@@ -37,6 +43,34 @@ def problem_for(options: Options, budget: Budget | None = None) -> Problem:
         x = variable(len(system.states))
         value = Graph(x, total(x * x))
     return load_problem(value, system, options.controller, options.output, options.controller_output, budget)
+
+
+def setting_for(loop: ClosedLoop, options: Options, levels: Levels) -> Setting:
+    """What these options ask to have proved, at these levels."""
+    return Setting(
+        loop,
+        levels,
+        options.request,
+        inward=options.boundary == "inward",
+        contains=read_boxes(options.contains, loop.system),
+        require_asymptotic=options.require_asymptotic,
+    )
+
+
+def unsafe_rest(loop: ClosedLoop) -> str | None:
+    """Says so if the loop breaks [safe] at the equilibrium, which every region holds."""
+    system = loop.system
+    inputs = [] if loop.control is None else Evaluator([loop.control])(loop.equilibrium)[0][0]
+    point = np.concatenate([loop.equilibrium, inputs, system.uncertain.nominal if system.uncertain else []])
+    for constraint in system.safe:
+        excess = evaluate(constraint.excess, point).item()
+        if excess > 0 or (excess == 0 and constraint.strict):
+            return (
+                f"[safe] {constraint.name} ({constraint.text}) is broken at the equilibrium itself "
+                f"({system.describe(loop.equilibrium)}), so no V and no levels can keep it. Check [safe] and "
+                "[equilibrium]."
+            )
+    return None
 
 
 def controlled_loop(options: Options, budget: Budget | None = None) -> Problem:

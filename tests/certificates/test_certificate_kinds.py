@@ -174,6 +174,20 @@ def test_required_convergence_must_be_in_the_certificate(written, replayed):
     assert replayed(required, borrow).verdict == "failed"
 
 
+def test_the_boxes_of_a_gate_are_a_condition_like_any_other(tmp_path, replayed):
+    options = {"lyapunov": "x^2 + y^2", "certificate": tmp_path / "boxes.json", "contains": {"x": (-0.7, 0.7)}}
+    result = certify.assert_verified(None, parse_system(PLANT, "plant"), **options, **LEVELS)
+    text = (tmp_path / "boxes.json").read_text()
+    assert result.conditions["contains"].status == replayed(text).conditions["contains"].status == "verified"
+    for edit in (
+        setting("contains", 0, "high", [0.71, 0.0]),
+        setting("contains", 0, "high", [1.5, 0.0]),
+        setting("contains", []),
+        lambda document: document["conditions"].pop("contains"),
+    ):
+        assert replayed(text, edit).verdict == "failed"
+
+
 def test_convergence_is_not_confirmed_without_the_conditions(written, replayed):
     outcome = replayed(written(PLANT, require_asymptotic=True), setting("conditions", "decrease", "status", "unknown"))
     assert (outcome.verdict, outcome.conditions["asymptotic"].status) == ("unknown", "unknown")

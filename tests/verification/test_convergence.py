@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,7 +8,8 @@ from small_plants import LIMIT_CYCLE, bowl, function, plant, plant_text
 import adapters
 import certify
 from certify.specification.base import Setting
-from certify.specification.convergence import Convergence, Ellipsoid, Funnel
+from certify.specification.convergence import Convergence
+from certify.specification.funnel import Ellipsoid, Funnel
 from certify.specification.levels import Levels
 from certify.specification.loop import close_loop
 from certify.systems import builtin_text, parse_system
@@ -111,7 +113,7 @@ def statuses(system, centre, metric, rate, radius=1e-6, level=0.01):
     """Of the claims of a funnel with one ellipsoid, for V = |x|² and c1 = 0.01."""
     setting = Setting(close_loop(system, bowl(system), None), Levels(0.01, 0.9, 0.11, None))
     funnel = Funnel(level, (Ellipsoid(np.array(centre), np.array(metric)),), rate, radius)
-    return [Taylor().decide(claim, Budget()).status for claim in Convergence(setting, funnel).claims]
+    return [Taylor().decide(claim, Budget()).status for claim in Convergence(replace(setting, funnel=funnel)).claims]
 
 
 @pytest.mark.parametrize(("system", "rate"), [(plant(x="0.02 - 2*x"), 2.0), (stepped(x="0.015 - 0.5*x"), np.log(2))])
@@ -192,3 +194,9 @@ def test_the_resting_point_is_located_where_the_search_rounds_more_than_the_encl
     monkeypatch.setattr(proof, "enclose", lambda *given: [(low, high / 10) for low, high in enclose(*given)])
     found = certify.check(None, plant(x="-x + 0.001*cos(y)", y="-y"), lyapunov="x^2 + y^2", c2=0.5).asymptotic
     assert found.status == "verified" and abs(found.equilibrium[0] - 0.001) <= found.radius < 1e-9
+
+
+def test_a_v_that_is_found_is_saved_as_verified_where_convergence_is_required(tmp_path):
+    result = certify.check(None, plant(x="-x"), require_asymptotic=True, value_out=tmp_path / "v.onnx")
+    assert result and result.asymptotic.status == "verified" and (tmp_path / "v.onnx").exists()
+    assert list(result.conditions) == ["decrease", "boundary", "inner", "nonempty"]

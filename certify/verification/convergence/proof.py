@@ -6,38 +6,42 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certify.specification.base import Setting
-from certify.specification.convergence import Convergence, Ellipsoid, Funnel, distance
-from certify.verification.convergence.outcome import Asymptotic, ConvergenceProof, HopelessError, NotProvedError
-from certify.verification.convergence.proposal import Proposer
-from solvers.claim import Answer, Budget, Claim, Cover
+from certify.specification.base import Condition
+from certify.specification.convergence import Convergence, distance
+from certify.specification.funnel import Ellipsoid, Funnel
+from certify.specification.problem import Problem
+from certify.verification.convergence.proposal import HopelessError, NotProvedError, Proposer
+from certify.verification.outcome import Finding, Ruling
+from solvers.claim import Answer, Budget, Claim
 from solvers.taylor import Taylor
 from solvers.taylor.bounder import one_blas_thread
 from solvers.witness import enclose
 
+_BRIEFLY = 1.5  # processor seconds for a proof that nobody asked for
 _PROPOSALS = 40
 _SHRINKINGS = 4  # of an ellipsoid on which contraction was not proved
 _FEW_BOXES = 16
 _CONTRACTION_SECONDS = 0.6  # of processor time, at first. On a smaller ellipsoid the proof is usually much shorter.
 
 
-def prove_convergence(
-    setting: Setting, budget: Budget, patience: float = math.inf, keep_covers: bool = False
-) -> tuple[Asymptotic, ConvergenceProof | None]:
-    """Takes it that the conditions are proved in this setting. It may use `patience` processor seconds."""
-    start, proof = time.monotonic(), None
+def prove_convergence(condition: Condition, problem: Problem, budget: Budget, keep_covers: bool) -> Finding:
+    """Takes it that the region is proved. If it succeeds, the setting of the finding's condition holds the funnel."""
+    start, ration = time.monotonic(), _rationed(budget, math.inf if condition.required else _BRIEFLY)
     try:
+        if not (ideal := Convergence(condition.setting)).provable:
+            present = ", ".join(problem.imperfections)
+            raise NotProvedError(f"it is proved only for the ideal loop, and this one has {present}")
         with np.errstate(all="ignore"), one_blas_thread():
-            proof = _Prover(Convergence(setting), _rationed(budget, patience), keep_covers).prove()
-        funnel = proof.funnel
-        outcome = Asymptotic("verified", tuple(funnel.ellipsoids[-1].centre.tolist()), funnel.radius, funnel.rate)
+            funnel, answers = _FunnelSearch(ideal, ration, keep_covers).prove()
+        condition = Convergence(replace(condition.setting, funnel=funnel))
     except NotProvedError as error:
-        outcome = Asymptotic("unknown", reason="interrupted" if budget.cancel.is_set() else str(error))
+        answers = [Answer("unknown", reason="interrupted" if budget.cancel.is_set() else str(error))]
     except MemoryError:
-        outcome = Asymptotic("unknown", reason="memory ran out")
+        answers = [Answer("unknown", reason="memory ran out")]
     except np.linalg.LinAlgError:
-        outcome = Asymptotic("unknown", reason="the closed loop's linearisation is too close to singular")
-    return replace(outcome, seconds=time.monotonic() - start), proof
+        answers = [Answer("unknown", reason="the closed loop's linearisation is too close to singular")]
+    seconds = (time.monotonic() - start) / len(answers)
+    return Finding(condition, tuple(Ruling(answer, "taylor", seconds=seconds) for answer in answers))
 
 
 @dataclass(frozen=True)
@@ -56,16 +60,14 @@ def _rationed(budget: Budget, seconds: float) -> _Ration:
     return _Ration(budget.deadline, budget.jobs, budget.cancel, budget.progress, deadline)
 
 
-class _Prover:
+class _FunnelSearch:
     def __init__(self, condition: Convergence, budget: Budget, keep_covers: bool) -> None:
         self._condition, self._budget, self._engine = condition, budget, Taylor(keep_covers)
-        if not condition.applies:
-            raise NotProvedError("it is proved only for the ideal loop")
         self._require_time()
         self._proposer = Proposer(condition.loop, condition.inner_box, condition.levels.c1, budget)
-        self._covers: list[Cover | None] = []  # of the claims so far, in the order in which the condition lists them
+        self._proofs: list[Answer] = []  # of the claims so far, in the order in which the condition lists them
 
-    def prove(self) -> ConvergenceProof:
+    def prove(self) -> tuple[Funnel, list[Answer]]:
         """Ellipsoids are tried from {V ≤ c1} first, and then from as low a level as V falls to."""
         try:
             return self._from_level()
@@ -83,13 +85,13 @@ class _Prover:
         for _ in range(_SHRINKINGS):
             if (level := proposer.lower_level()) is None:
                 break
-            self._covers = []
+            self._proofs = []
             if self._proves(self._condition.descends(level)):
                 proposer.restart(level)
                 return True
         return False
 
-    def _from_level(self) -> ConvergenceProof:
+    def _from_level(self) -> tuple[Funnel, list[Answer]]:
         condition, proposer, shrinkings = self._condition, self._proposer, 0
         for _ in range(_PROPOSALS):
             ellipsoid, rate = proposer.next_ellipsoid()
@@ -122,14 +124,14 @@ class _Prover:
                 return rate * share * 0.9, False
         return rate * 0.05, True
 
-    def _finished(self, last: Ellipsoid, rate: float) -> ConvergenceProof:
+    def _finished(self, last: Ellipsoid, rate: float) -> tuple[Funnel, list[Answer]]:
         loop, proposer = self._condition.loop, self._proposer
         ((_, high),) = enclose([distance(loop, last, rate)], loop.x, last.centre, last.centre)
         # The search bounds rounding in its own way, which can be wider than this enclosure.
         for radius in (float(high.max()) * factor for factor in (2, 100, 10_000)):
             claim = self._condition.rests(last, rate, radius) if 0 < radius < math.inf else None
             if claim is not None and self._decide(claim, self._budget).status == "verified":
-                return ConvergenceProof(Funnel(proposer.level, proposer.chain, rate, radius), tuple(self._covers))
+                return Funnel(proposer.level, proposer.chain, rate, radius), self._proofs
         raise NotProvedError("the resting point could not be located")
 
     def _proves(self, claim: Claim, frame: Ellipsoid | None = None) -> bool:
@@ -147,7 +149,7 @@ class _Prover:
         self._require_time()
         answer = self._engine.decide(claim, budget)
         if answer.status == "verified":
-            self._covers.append(answer.cover)
+            self._proofs.append(answer)
         else:
             self._require_time()
         return answer

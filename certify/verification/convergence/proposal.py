@@ -3,10 +3,9 @@
 import numpy as np
 
 from certify.simulation.resting import newton, resting_point
-from certify.specification.convergence import Ellipsoid
+from certify.specification.funnel import Ellipsoid
 from certify.specification.loop import ClosedLoop
 from certify.verification.convergence import metrics
-from certify.verification.convergence.outcome import HopelessError, NotProvedError
 from solvers.claim import Box, Budget
 from solvers.differentiate import jacobian
 from solvers.evaluate import Evaluator
@@ -23,6 +22,14 @@ _FEW_KINKS = 1  # that may cross the last ellipsoid. With more, descending furth
 _PROGRESS = 0.8  # the largest share of the volume that a further ellipsoid may keep
 _LONGEST_CHAIN = 10
 _NO_CHAIN = "no smaller set was found that trajectories enter; they may circle, or rest at several points"
+
+
+class NotProvedError(Exception):
+    """One step of the proof did not go through. The message says why, in words for the user."""
+
+
+class HopelessError(NotProvedError):
+    """The obstacle is at a resting point, so no other chain of sets is worth a try."""
 
 
 class Proposer:
