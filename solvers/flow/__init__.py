@@ -1,0 +1,1 @@
+"""The validated flow of x' = F(x) over one step, as graphs."""

@@ -1,0 +1,107 @@
+"""A curve that follows x' = F(x, p) over one step, and the defect that bounds how far the flow is from it.
+
+The curve is x₀ + δ(t), where δ' = A δ + Σ θᵏ fₖ is solved exactly, for θ = t / span. Here f₀ = F(x₀), and the other
+coefficients make the polynomial follow what A leaves out of F. The flow's error e = x - x₀ - δ then obeys
+
+    e' = A e + D,  with the defect  D = F(x₀ + δ + e, p) - A (δ + e) - Σ θᵏ fₖ.
+
+So if |D| < d at all times of the step, for all p and all |e| ≤ gain d, then |e| stays below gain d. That needs no
+derivative of F, so it covers kinks, Filippov's solutions at jumps, and parameters that change during the step. It
+holds for any A and any coefficients: a poor choice only makes the defect large. Where they have several values, a
+claim holds for all of them, so any one choice serves for every claim.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from solvers.difference import difference
+from solvers.flow.exponential import LinearResponse
+from solvers.graph import Concat, Node, affine, apply, concat, constant, independent_copy, select
+from solvers.unknowns import anything_within
+
+Field = Callable[[Node, Node | None], Node]  # F, of the state and of any parameters that vary in time
+
+
+class Curve:
+    """A `place` runs from zero to the number of pieces of the response, and says how far into the step a time is.
+
+    The curve follows the flow with these `parameters`. A step that is `brief` moves the state so little that changes
+    of F are best written as in `solvers.difference`.
+    """
+
+    def __init__(
+        self, field: Field, start: Node, response: LinearResponse, parameters: Node | None = None, brief: bool = False
+    ) -> None:
+        self.start, self.response, self._brief, n = start, response, brief, start.size
+        # F reaches the state and the parameters through these alone, so an input that was computed from x₀ stays put.
+        self._state, self._parameters = _alias(start), parameters and _alias(parameters)
+        self._slope = field(self._state, self._parameters)
+        self._coefficients = self._slope
+        for degree, matrices in enumerate(response.nodes, 1):  # each round of Picard's iteration gains an order
+            moves = (affine(matrix[:, : n * degree], self._coefficients) for matrix in matrices)
+            powers = (np.arange(1, degree + 1)[:, None] / degree) ** np.arange(1, degree + 1)
+            fitted = affine(np.kron(np.linalg.inv(powers), np.eye(n)), concat(map(self._left_out, moves)))
+            self._coefficients = concat([self._slope, fitted])
+        self._sizes = apply("abs", self._coefficients)
+
+    def end(self) -> Node:
+        """δ at the end of the step."""
+        response = self.response
+        return affine(response.end, self._coefficients) + anything_within(affine(response.end_error, self._sizes))
+
+    def at(self, place: Node) -> Node:
+        """δ within the step."""
+        response, n, passed = self.response, self.start.size, self._passed(place)
+        squares = passed * passed
+        powers = select(concat([passed, squares, squares * passed]), np.arange(3 * passed.size).repeat(n))
+        terms = affine(response.cubics.swapaxes(0, 1).reshape(powers.size, -1), self._coefficients) * powers
+        error = anything_within(affine(response.cubic_error, self._sizes))
+        return affine(np.tile(np.eye(n), 3 * passed.size), terms) + error
+
+    def share(self, place: Node) -> Node:
+        """θ, the share of the step that has passed."""
+        return affine(self.response.lengths, self._passed(place))
+
+    def defect(self, place: Node, error: Node, parameters: Node | None = None, axis: int | None = None) -> Node:
+        """D, or with `axis` that one element of it."""
+        n, share, polynomial = self.start.size, self.share(place), None
+        rows = np.arange(n) if axis is None else np.array([axis])
+        for k in range(self.response.degree, 0, -1):
+            term = self._coefficients[k * n + rows]
+            polynomial = share * (term if polynomial is None else term + polynomial)
+        left_out = self._left_out(self.at(place) + error, parameters, axis)
+        return left_out if polynomial is None else left_out - polynomial
+
+    def _left_out(self, move: Node, parameters: Node | None = None, axis: int | None = None) -> Node:
+        """F(x₀ + move) - F(x₀) - A move."""
+        slope = self._slope if axis is None else element(self._slope, axis)
+        varied = {self._parameters: parameters} if self._parameters and parameters else {}
+        if self._brief:
+            change = difference(slope, {self._state: move} | {old: new - old for old, new in varied.items()})
+        else:
+            change = independent_copy([slope], {self._state: self._state + move} | varied)[0] - slope
+        return change - affine(self.response.matrix[slice(None) if axis is None else axis], move)
+
+    def _passed(self, place: Node) -> Node:
+        """The share of each piece that has passed."""
+        count = len(self.response.lengths)
+        if count == 1:
+            return place
+        ramps = concat([place, apply("relu", place - np.arange(1.0, count)), constant(0.0)])
+        return ramps[:-1] - ramps[1:]
+
+
+def element(vector: Node, index: int) -> Node:
+    """One element, with no dependence on the others where the vector was joined from parts."""
+    while isinstance(vector, Concat):
+        for part in vector.args:
+            if index < part.size:
+                vector = part
+                break
+            index -= part.size
+    return vector[index]
+
+
+def _alias(node: Node) -> Node:
+    return Concat(node.size, (node,))
