@@ -11,6 +11,7 @@ from solvers.graph import Affine, Apply, Array, Concat, Constant, Graph, Node, P
 
 _VISIBLE = 1e-4  # of the spread of the values
 _NEGLIGIBLE = 1e-7  # of their size: some float64 kernels keep a constant in float32
+_COARSE = 1e-4  # the roundoff of the 16-bit types is above this
 _TRIALS = (1, 8)  # the first explains most points, and the rest get more
 _ROUNDINGS = 32  # how many times the simulated rounding error a runtime may be off by
 _RELATIVE_ERROR = ("square", "relu", "abs", "sqrt", "reciprocal", "exp")  # other functions err absolutely too
@@ -49,7 +50,7 @@ def compare(
         unexplained = gaps > _NEGLIGIBLE * np.abs(finite).max(axis=0)
         for trials in _TRIALS:
             if (rows := unexplained.any(axis=1)).any():
-                noise = _rounding_noise(graph, points[rows], reference.float_type, trials, check_time)
+                noise = rounding_noise(graph, points[rows], reference.float_type, trials, check_time)
                 unexplained[rows] &= gaps[rows] > _ROUNDINGS * noise
         spread = np.where(both, ours, -np.inf).max(axis=0) - np.where(both, ours, np.inf).min(axis=0)
     if unexplained.any():
@@ -60,7 +61,7 @@ def compare(
             "Export it with plainer operators, and please report this."
         )
     visible = gaps > _VISIBLE * np.where(spread > 0, spread, np.abs(finite).max(axis=0))
-    if reference.own_type and visible.any():
+    if reference.own_type and visible.any() and reference.float_type.roundoff < _COARSE:
         warnings.append(
             f"running it in {reference.float_type.name} changes its values by up to {gaps[visible].max():.2g}. "
             "A proof is about its weights in exact arithmetic, so deploy it in a wider type or with smaller weights."
@@ -68,7 +69,22 @@ def compare(
     return float(gaps.max()), warnings
 
 
-def _rounding_noise(graph: Graph, points: Array, kind: FloatType, count: int, check_time: Callable[[], None]) -> Array:
+def coarse_type_warnings(graph: Graph, points: Array, kind: FloatType, check_time: Callable[[], None]) -> list[str]:
+    """A model that computes in 16 bits always gets one. No run shows its rounding, since runtimes widen such types."""
+    if kind.roundoff < _COARSE:
+        return []
+    noise = rounding_noise(graph, points[np.isfinite(evaluate(graph, points)).all(axis=1)], kind, 4, check_time)
+    effect = (
+        f"can change its values by about {noise.max(initial=0):.1g}" if np.isfinite(noise).all() else "may overflow"
+    )
+    return [
+        f"it computes in {kind.name}, which {effect}. A proof is about its weights in exact arithmetic, and does not "
+        f"hold for it in {kind.name}. Deploy it in float32, and check that with --precision float32."
+    ]
+
+
+@np.errstate(all="ignore")
+def rounding_noise(graph: Graph, points: Array, kind: FloatType, count: int, check_time: Callable[[], None]) -> Array:
     """How far the values move when every operation is given a random error the size of its rounding.
 
     A worst-case bound would grow with each layer until it excused anything. After an overflow the result is NaN.
@@ -76,7 +92,7 @@ def _rounding_noise(graph: Graph, points: Array, kind: FloatType, count: int, ch
     random = np.random.default_rng(0)
     order = walk([graph.output])
     noise = []
-    for rows in np.array_split(points, min(len(points), 1 + sum(node.size for node in order) // 20_000)):
+    for rows in np.array_split(points, min(len(points), sum(node.size for node in order) * len(points) // 10**6) or 1):
         trials = np.broadcast_to(rows, (count + 1, *rows.shape))
         values: dict[Node, Array] = {}
         for node in order:

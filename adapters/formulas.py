@@ -13,6 +13,7 @@ from solvers.graph import (
     Constant,
     Input,
     Node,
+    Product,
     Sum,
     affine,
     apply,
@@ -26,6 +27,24 @@ from solvers.graph import (
 _ANY_SIGN, _NONNEGATIVE, _POSITIVE = range(3)
 _LARGEST_EXPONENT = 1024
 _HALVINGS = 6
+
+
+def is_finite(output: Node) -> bool:
+    """Whether every number that is stored beneath this node is."""
+    nodes = walk([output])
+    arrays = [node.values for node in nodes if isinstance(node, Constant)]
+    arrays += [part for node in nodes if isinstance(node, Affine) for part in (node.weight, node.bias)]
+    return all(np.isfinite(array).all() for array in arrays)
+
+
+def as_choice(node: Node) -> tuple[Node, Node, Node] | None:
+    """(condition, chosen, other), if the node is other + condition (chosen - other), as a Where is read."""
+    match node:
+        case Sum(
+            args=(other, Product(args=(condition, Sum(args=(chosen, Product(args=(same, Constant() as minus)))))))
+        ):
+            return (condition, chosen, other) if same is other and (minus.values == -1).all() else None
+    return None
 
 
 def half_pi() -> Node:

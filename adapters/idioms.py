@@ -82,6 +82,7 @@ _PATTERNS = [
     ("step", (sign(_HOLE) + 1.0) * 0.5),
     ("softplus", apply("log", apply("exp", _HOLE) + 1.0)),
 ]
+_SOFT_KINK = apply("softplus", -apply("abs", _HOLE))
 _REFINED = [(name, spelling(_HOLE)) for name, spelling in REFINEMENTS.items()]
 
 
@@ -137,11 +138,34 @@ def _plainer(node: Node) -> Node:
                 return one
             if isinstance(node, Sum) and isinstance(one, Affine) and isinstance(other, Constant) and not one.bias.any():
                 return affine(one.weight, one.args[0], other.values)
+    if isinstance(node, Sum) and (smooth := _log_add_exp(*node.args)) is not None:
+        return smooth
     if _applies(node, "square") and _applies(node.args[0], "sqrt") and _is_sum_of_squares(node.args[0].args[0]):
         return node.args[0].args[0]  # a squared norm, whose root has no gradient at zero
     if _applies(node, "sqrt") and _applies(node.args[0], "square"):
         return apply("abs", node.args[0].args[0])
     return node
+
+
+def _log_add_exp(larger: Node, rest: Node) -> Node | None:
+    """b + softplus(d), for (b + relu(d)) + softplus(-|d|), as JAX writes logaddexp. The two kinks cancel."""
+    found: list[Node] = []
+    *anchor, hinge = larger.args if isinstance(larger, Sum) else (larger,)
+    if not (_applies(hinge, "relu") and _matches(_SOFT_KINK, rest, found)):
+        return None
+    if not any(_is_same(one, found[0], 2) for one in (hinge.args[0], -hinge.args[0])):
+        return None
+    smooth = apply("softplus", hinge.args[0])
+    return anchor[0] + smooth if anchor else smooth
+
+
+def _is_same(one: Node, two: Node, depth: int) -> bool:
+    """Whether two nodes are the same sums and products of the same nodes."""
+    if isinstance(one, Constant) and isinstance(two, Constant):
+        return bool((one.values == two.values).all())
+    if one is two or not depth or type(one) is not type(two) or not isinstance(one, Sum | Product):
+        return one is two
+    return all(_is_same(left, right, depth - 1) for left, right in zip(one.args, two.args, strict=True))
 
 
 def _is_all(node: Node, value: float) -> bool:

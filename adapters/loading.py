@@ -8,11 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from adapters.continuity import without_steps
+from adapters.formulas import is_finite
 from adapters.model import LoadedModel
 from adapters.proto import pb
 from adapters.reader import read_onnx
 from adapters.reader.files import read_file
-from adapters.reader.translation import is_finite
 from adapters.request import ReadRequest
 from solvers.claim import Box, Budget
 from solvers.errors import InputError
@@ -38,7 +38,7 @@ def load(
     model = _read(source, request)
     if not continuous:
         return model
-    graph, warnings = without_steps(model.graph, request.samples(model.graph.input.size))
+    graph, warnings = without_steps(model.graph, request, model.points)
     if graph is model.graph:
         return model
     return replace(model, graph=graph, warnings=(*model.warnings, *(f"{model.name}: {one}" for one in warnings)))
@@ -54,11 +54,8 @@ def _read(source: object, request: ReadRequest) -> LoadedModel:
         with _blaming("the ONNX model"):
             return read_onnx(source, "the ONNX model", request)
     name = "the graph" if isinstance(source, Graph) else type(source).__name__
-    if (
-        not hasattr(source, "to_graph")
-        and "torch" in sys.modules
-        and isinstance(source, sys.modules["torch"].nn.Module)
-    ):
+    torch = sys.modules.get("torch")
+    if torch and not hasattr(source, "to_graph") and isinstance(source, torch.nn.Module | torch.export.ExportedProgram):
         from adapters.torch_module import read_module
 
         with _blaming(name):
@@ -76,7 +73,7 @@ def _graph_of(source: object, name: str) -> Graph:
             f"cannot read a model from a {name}. Give the path of an ONNX file, an onnx.ModelProto, "
             "a torch.nn.Module, an Elm or a Polynomial."
         )
-    if not is_finite(graph):
+    if not is_finite(graph.output):
         raise InputError(f"{name}: its weights hold NaN or infinity. Train it again.")
     return graph
 

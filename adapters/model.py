@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from solvers.graph import Graph
+from solvers.graph import Array, Graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,3 +18,4 @@ class LoadedModel:
     outputs: tuple[str, ...] = ()  # all the ONNX outputs
     operators: dict[str, int] = field(default_factory=dict)  # how often the chosen output uses each
     deviation: float | None = None  # the largest difference from the model's own runtime on the sample points
+    points: Array | None = None  # those points

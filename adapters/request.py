@@ -26,10 +26,15 @@ class ReadRequest:
         """How many values the model is expected to take."""
         return self.inputs or (None if self.domain is None else len(self.domain.low))
 
+    def bounds(self, size: int) -> tuple[Array, Array]:
+        """The corners of the domain, or of [-1, 1]ⁿ if it has another size."""
+        if self.domain is not None and len(self.domain.low) == size:
+            return self.domain.low, self.domain.high
+        return -np.ones(size), np.ones(size)
+
     def samples(self, size: int) -> Array:
-        """Points all over the domain, or [-1, 1]ⁿ if it has another size: inside, near corners and near the middle."""
-        fits = self.domain is not None and len(self.domain.low) == size
-        low, high = (self.domain.low, self.domain.high) if self.domain and fits else (-1.0, 1.0)
+        """Points all over the domain: inside, near corners and near the middle."""
+        low, high = self.bounds(size)
         unit = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, size))
         unit[0::3] = np.sign(unit[0::3]) - unit[0::3] / 50
         unit[1::6] /= 10

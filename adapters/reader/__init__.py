@@ -3,24 +3,32 @@
 from collections import Counter
 from pathlib import Path
 
-from adapters.comparison import compare
+import numpy as np
+
+from adapters.branch_points import branch_points
+from adapters.comparison import coarse_type_warnings, compare
 from adapters.model import LoadedModel
 from adapters.proto import pb
+from adapters.reader.files import stored_tensors
 from adapters.reader.interpreter import needed_nodes
+from adapters.reader.local_functions import without_functions
 from adapters.reader.runtime import run_onnxruntime
 from adapters.reader.translation import translate
-from adapters.reader.upgrade import upgraded
 from adapters.request import ReadRequest
 
 
 def read_onnx(source: pb.ModelProto, name: str, request: ReadRequest, files: tuple[Path, ...] = ()) -> LoadedModel:
-    model = upgraded(source)
+    stored_tensors(source)  # refuses one that is too large
+    model = without_functions(source)
     translation = translate(model, request)
-    points = request.samples(translation.graph.input.size)
-    reference = run_onnxruntime(model, translation, points, request)
-    deviation, warnings = compare(translation.graph, points, reference, request.check_time)
+    graph, float_type = translation.graph, translation.float_type
+    samples = request.samples(graph.input.size)
+    points = np.concatenate([samples, branch_points(graph, translation.steps, float_type, request)])
+    reference = run_onnxruntime(source, translation, points, request)  # as given, so that a faulty rewriting shows
+    deviation, warnings = compare(graph, points, reference, request.check_time)
+    warnings += coarse_type_warnings(graph, samples, float_type, request.check_time)
     return LoadedModel(
-        graph=translation.graph,
+        graph=graph,
         name=name,
         files=files,
         output=translation.output,
@@ -30,4 +38,5 @@ def read_onnx(source: pb.ModelProto, name: str, request: ReadRequest, files: tup
         outputs=tuple(value.name for value in model.graph.output),
         operators=dict(Counter(node.op_type for node in needed_nodes(model.graph, [translation.output])[0])),
         deviation=deviation,
+        points=points,
     )

@@ -1,7 +1,7 @@
 """Model files, the weights files beside them, and the tensors stored in both."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ from adapters.comparison import FloatType
 from adapters.proto import pb
 from solvers.errors import InputError
 
+STANDARD_DOMAINS = ("", "ai.onnx")
 _TYPES = pb.TensorProto
 # For each element type: its layout in raw data, and the field that holds it otherwise.
 LAYOUTS: dict[int, tuple[str, str]] = {
@@ -128,11 +129,28 @@ def graphs_in(graph: pb.GraphProto) -> Iterator[pb.GraphProto]:
                 yield from graphs_in(attribute.g)
 
 
+def nodes_in(nodes: Iterable[pb.NodeProto]) -> Iterator[pb.NodeProto]:
+    """The nodes, and those of the branches and bodies nested in them."""
+    for node in nodes:
+        yield node
+        for attribute in node.attribute:
+            yield from nodes_in(attribute.g.node)
+
+
+def all_nodes(model: pb.ModelProto) -> list[pb.NodeProto]:
+    return [node for owner in (model.graph.node, *(body.node for body in model.functions)) for node in nodes_in(owner)]
+
+
+def all_graphs(model: pb.ModelProto) -> list[pb.GraphProto]:
+    return [model.graph, *(one.g for node in all_nodes(model) for one in node.attribute if one.HasField("g"))]
+
+
 def stored_tensors(model: pb.ModelProto) -> list[pb.TensorProto]:
-    graphs = list(graphs_in(model.graph))
-    nodes = [node for graph in graphs for node in graph.node] + [n for body in model.functions for n in body.node]
-    tensors = [tensor for graph in graphs for tensor in graph.initializer]
-    tensors += [attribute.t for node in nodes for attribute in node.attribute if attribute.HasField("t")]
+    nodes = all_nodes(model)
+    attributes = [one for node in nodes for one in node.attribute]
+    attributes += [one for body in model.functions for one in body.attribute_proto]
+    tensors = [tensor for graph in all_graphs(model) for tensor in graph.initializer]
+    tensors += [attribute.t for attribute in attributes if attribute.HasField("t")]
     limits.at_most(len(nodes), limits.OPERATORS, "operators")
     limits.at_most(sum(abs(math.prod(tensor.dims)) for tensor in tensors), limits.TOTAL_VALUES, "stored values")
     return tensors

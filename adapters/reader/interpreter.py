@@ -2,25 +2,26 @@
 
 import math
 from collections import ChainMap
-from collections.abc import Iterable, MutableMapping
+from collections.abc import Iterable, MutableMapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from adapters import limits
 from adapters.proto import pb
-from adapters.reader.files import FLOATS, decode, graphs_in
+from adapters.reader.control_flow import CONTROL_FLOW
+from adapters.reader.element_types import typed
+from adapters.reader.files import FLOATS, STANDARD_DOMAINS, decode, graphs_in
+from adapters.reader.old_opsets import OLDEST_RUNNABLE, require_present_meaning
 from adapters.reader.operators import RULES, Call, Unsupported
 from adapters.reader.refusals import remedy
 from adapters.reader.tensor import ReaderTape, Tensor, Value
 from solvers.errors import InputError
 
-STANDARD_DOMAINS = ("", "ai.onnx")
 # These have no bounds on computed values, but the shape of their result is plain, and may be all that is needed.
 _KEEP_SHAPE = {"RandomNormalLike", "RandomUniformLike", "Bernoulli", "Floor", "Ceil", "Round", "Cast", "Dropout"}
-# A computed integer is read as the real number that it equals. On integers, these operators round their result.
-_ROUND_INTEGERS = {"Div", "Mod", "Pow", "Gemm", "ReduceMean", "ReduceL2", "ReduceLogSum", "ReduceLogSumExp"}
-_COMPARISONS = {"Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Equal", "And", "Or", "Xor", "Not"}
-_TYPED_BY = {"Where": 1, "CastLike": 1, "OneHot": 2, "Gather": 0, "GatherND": 0, "certify.Assign": 0}
 
 
 def needed_nodes(
@@ -59,9 +60,9 @@ def _uses(node: pb.NodeProto, shapes: bool) -> list[str]:
 
 class Interpreter:
     def __init__(self, tape: ReaderTape, opset: int) -> None:
-        self._tape, self._opset = tape, opset
+        self._tape, self._opset, self._turns = tape, opset, 0
         self.infinite: list[str] = []  # stored tensors that hold infinities, which only a limit may
-        self._kinds: dict[str, str] = {}  # "b" or "i", for the computed tensors that hold booleans or integers
+        self.computed_types: set[int] = set()  # of the tensors that are not just stored or copied numbers
 
     def run(self, graph: pb.GraphProto, outputs: list[str], scope: MutableMapping[str, Any]) -> list[Any]:
         nodes, names = needed_nodes(graph, outputs)
@@ -72,7 +73,18 @@ class Interpreter:
             results = self._results(node, scope)
             scope.update(zip(node.output, results, strict=False))
             self._tape.spend(sum(math.prod(one.shape) for one in results if hasattr(one, "shape")))
+            for one in results:
+                if isinstance(one, Tensor) and one.element_type not in self.computed_types and one.known() is None:
+                    self.computed_types.add(one.element_type)
         return [_looked_up(scope, name) for name in outputs]
+
+    def _run_nested(self, scope: MutableMapping[str, Any], graph: pb.GraphProto, inputs: Sequence[Any]) -> list[Any]:
+        self._turns += max(len(graph.node), 1)
+        limits.at_most(self._turns, limits.OPERATORS, "operators once its loops are unrolled")
+        given = dict(zip((value.name for value in graph.input), inputs, strict=True))
+        if given.keys() & {tensor.name for tensor in graph.initializer}:
+            raise Unsupported("its body has weights for one of its inputs")
+        return self.run(graph, [value.name for value in graph.output], ChainMap(given, scope))
 
     def _stored(self, tensor: pb.TensorProto, name: str) -> Value:
         values = decode(tensor, name)
@@ -83,24 +95,30 @@ class Interpreter:
             raise InputError(f"the weights {name!r} hold NaN. Training probably diverged: train or export it again.")
         if np.isinf(values).any():
             self.infinite.append(name)
-        return self._tape.tensor(values)
+        return replace(self._tape.tensor(values), element_type=tensor.data_type)
 
-    def _results(self, node: pb.NodeProto, scope: MutableMapping[str, Any]) -> tuple[Any, ...]:
+    def _results(self, node: pb.NodeProto, scope: MutableMapping[str, Any]) -> list[Any]:
         operator = node.op_type if node.domain in STANDARD_DOMAINS else f"{node.domain}.{node.op_type}"
         label = f"the operator {operator} (at {node.name or node.output[0]!r})"
         inputs = [_looked_up(scope, name) if name else None for name in node.input]
+        attributes: dict[str, Any] = {}
         try:
             attributes = {attribute.name: self._attribute(attribute, node) for attribute in node.attribute}
-            kinds = tuple(self._kinds.get(name, "") for name in node.input)
-            call = Call(operator, inputs, attributes, self._opset, len(node.output), self._tape, kinds)
-            if operator in _ROUND_INTEGERS and any(kinds):
-                raise Unsupported("it is applied to integers that are computed from the state")
+            call = Call(operator, inputs, attributes, self._opset, len(node.output), self._tape)
+            if self._opset < OLDEST_RUNNABLE:
+                require_present_meaning(call)
+            if operator in CONTROL_FLOW:
+                return CONTROL_FLOW[operator](call, partial(self._run_nested, scope))
             with np.errstate(all="ignore"):
-                result = self._branch(call, scope) if operator == "If" else RULES.get(operator, _no_rule)(call)
+                result = RULES.get(operator, _no_rule)(call)
+                results = result if isinstance(result, tuple) else (result,)
+                return [typed(call, index, value) for index, value in enumerate(results)]
         except Unsupported as cause:
             reason = f"{label} has no bounds{f' when {cause}' if cause.args else ''}. {remedy(str(operator))}"
             if operator in _KEEP_SHAPE and inputs and isinstance(inputs[0], Tensor):
-                return (self._tape.unbounded(inputs[0].shape, reason),)
+                kind = attributes.get("to", inputs[0].element_type)
+                unbounded = self._tape.unbounded(inputs[0].shape, reason)
+                return [replace(unbounded, element_type=kind, span=None if kind in FLOATS else (0, 1))]
             raise InputError(reason) from cause
         except InputError:
             raise
@@ -108,18 +126,6 @@ class Interpreter:
             # numpy checks the shapes, axes and indices, and a damaged file can get any of them wrong.
             shapes = [list(value.shape) for value in inputs if isinstance(value, Tensor | np.ndarray)]
             raise InputError(f"{label} cannot take inputs of shapes {shapes}: {error}. Export it again.") from error
-        results = result if isinstance(result, tuple) else (result,)
-        for index, (name, value) in enumerate(zip(node.output, results, strict=False)):
-            if isinstance(value, Tensor | list):
-                self._kinds[name] = _kind(call, index)
-        return results
-
-    def _branch(self, call: Call, scope: MutableMapping[str, Any]) -> tuple[Any, ...]:
-        branch = call.attributes["then_branch" if call.known(0).item() else "else_branch"]
-        results = self.run(branch, [value.name for value in branch.output], ChainMap({}, scope))
-        if any(self._kinds.get(value.name) for value in branch.output):
-            raise Unsupported("it gives integers or booleans that are computed from the state")
-        return tuple(results)
 
     def _attribute(self, attribute: pb.AttributeProto, node: pb.NodeProto) -> Any:
         kinds = pb.AttributeProto
@@ -135,20 +141,6 @@ class Interpreter:
             case kinds.GRAPH:
                 return attribute.g
         return list(attribute.floats or attribute.ints)
-
-
-def _kind(call: Call, output: int) -> str:
-    """What a computed result holds: "b" for booleans, "i" for integers, "" for reals."""
-    if call.operator in _COMPARISONS:
-        return "b"
-    if call.operator in ("ArgMax", "ArgMin") or (call.operator == "TopK" and output):
-        return "i"
-    if call.operator == "Cast":
-        return "" if call.attributes["to"] in FLOATS else "b" if call.attributes["to"] == pb.TensorProto.BOOL else "i"
-    if (index := _TYPED_BY.get(call.operator)) is None:
-        return max(call.kinds, default="")
-    like = call.inputs[index]
-    return ("b" if like.dtype == bool else "i") if isinstance(like, np.ndarray) else call.kinds[index]
 
 
 def _no_rule(call: Call) -> None:

@@ -55,6 +55,8 @@ class _Rewriter:
             maker = self._makers.get(name)
             if maker is None or maker.op_type != operator or not maker.input:
                 raise _NoMatchError
+            if any(list(order.ints) != [1, 0] for order in maker.attribute):  # any other transposes nothing
+                raise _NoMatchError
             name = maker.input[0]
         return name
 

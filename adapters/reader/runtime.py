@@ -8,8 +8,10 @@ import numpy as np
 
 from adapters.comparison import FloatType, Reference
 from adapters.proto import pb
-from adapters.reader.files import FLOATS, LAYOUTS, decode, graphs_in, stored_tensors
-from adapters.reader.interpreter import STANDARD_DOMAINS, needed_nodes
+from adapters.reader.files import FLOATS, LAYOUTS, STANDARD_DOMAINS, all_graphs, all_nodes, decode, stored_tensors
+from adapters.reader.interpreter import needed_nodes
+from adapters.reader.old_opsets import OLDEST_RUNNABLE, in_runnable_opset
+from adapters.reader.signature import port_of
 from adapters.reader.translation import Translation
 from adapters.request import ReadRequest
 from solvers.errors import InputError
@@ -21,7 +23,12 @@ _FLOAT = pb.TensorProto.FLOAT
 
 def run_onnxruntime(model: pb.ModelProto, translation: Translation, points: Array, request: ReadRequest) -> Reference:
     runnable = _pruned(model, translation)
+    for entry in runnable.opset_import:
+        if entry.domain in STANDARD_DOMAINS and entry.version < OLDEST_RUNNABLE:
+            in_runnable_opset(runnable, entry)
     try:
+        if pb.TensorProto.BFLOAT16 in _float_types(runnable):  # NumPy cannot pass it, and few kernels take it
+            return _run(_in_float32(runnable), translation, points, request, own_type=False)
         try:
             return _run(runnable, translation, points, request, own_type=True)
         except Exception as error:
@@ -75,7 +82,10 @@ def _run(
 ) -> Reference:
     session, signature = _newest_session(model), translation.signature
     types = {value.name: LAYOUTS[value.type.tensor_type.elem_type][0] for value in model.graph.input}
-    feed = {port.name: np.zeros(port.shape, types[port.name]) for port in signature.dummies}
+    shapes = {port.name: port.shape for port in signature.ports}
+    feed = {
+        one.name: np.zeros(shapes.get(one.name) or port_of(one, 1).shape, types[one.name]) for one in model.graph.input
+    }
     values = []
     for index in range(len(points)):
         request.check_time()
@@ -94,11 +104,13 @@ def _pruned(model: pb.ModelProto, translation: Translation) -> pb.ModelProto:
     """Only what the chosen output needs, without the shapes that exporters state and often get wrong."""
     nodes, names = needed_nodes(model.graph, [translation.output])
     ports = {port.name for port in (*translation.signature.ports, *translation.signature.dummies)}
+    ports |= names - {tensor.name for tensor in model.graph.initializer}  # a function may ignore an argument
     copy = pb.ModelProto(ir_version=min(max(model.ir_version, 4), _IR_VERSION))
-    domains = {*STANDARD_DOMAINS, *(node.domain for node in nodes)}
-    copy.opset_import.extend(entry for entry in model.opset_import if entry.domain in domains)
     copy.graph.name = "model"
     copy.graph.node.extend(nodes)
+    copy.functions.extend(model.functions)
+    domains = {*STANDARD_DOMAINS, *(node.domain for node in all_nodes(copy))}
+    copy.opset_import.extend(entry for entry in model.opset_import if entry.domain in domains)
     copy.graph.initializer.extend(tensor for tensor in model.graph.initializer if tensor.name in names)
     copy.graph.input.extend(value for value in model.graph.input if value.name in ports)
     copy.graph.output.add(name=translation.output)
@@ -106,14 +118,22 @@ def _pruned(model: pb.ModelProto, translation: Translation) -> pb.ModelProto:
 
 
 def _type_attributes(model: pb.ModelProto) -> list[pb.AttributeProto]:
-    nodes = [node for graph in graphs_in(model.graph) for node in graph.node]
-    return [attribute for node in nodes for attribute in node.attribute if attribute.name in ("to", "dtype")]
+    """Those that name an element type, and those of functions that are passed on to such a one."""
+    given = [one for node in all_nodes(model) for one in node.attribute]
+    names = {"to", "dtype", "output_dtype"}
+    names |= {one.ref_attr_name for one in given if one.name in names}
+    given += [one for body in model.functions for one in body.attribute_proto]
+    return [one for one in given if one.name in names and one.i in FLOATS]
+
+
+def _float_types(model: pb.ModelProto) -> set[int]:
+    types = {value.type.tensor_type.elem_type for value in model.graph.input}
+    types |= {tensor.data_type for tensor in stored_tensors(model)} | {one.i for one in _type_attributes(model)}
+    return types & FLOATS.keys()
 
 
 def _narrowest_float(model: pb.ModelProto) -> FloatType:
-    types = {value.type.tensor_type.elem_type for value in model.graph.input}
-    types |= {tensor.data_type for tensor in stored_tensors(model)} | {one.i for one in _type_attributes(model)}
-    return max((FLOATS[kind] for kind in types if kind in FLOATS), key=lambda entry: entry.roundoff)
+    return max((FLOATS[kind] for kind in _float_types(model)), key=lambda entry: entry.roundoff)
 
 
 def _in_float32(model: pb.ModelProto) -> pb.ModelProto:
@@ -124,8 +144,8 @@ def _in_float32(model: pb.ModelProto) -> pb.ModelProto:
                 data = decode(tensor, tensor.name).astype("<f4").tobytes()
             tensor.CopyFrom(pb.TensorProto(name=tensor.name, dims=tensor.dims, data_type=_FLOAT, raw_data=data))
     for attribute in _type_attributes(model):
-        attribute.i = _FLOAT if attribute.i in FLOATS else attribute.i
-    for graph in graphs_in(model.graph):
+        attribute.i = _FLOAT
+    for graph in all_graphs(model):
         for value in (*graph.input, *graph.output, *graph.value_info):
             if value.type.tensor_type.elem_type in FLOATS:
                 value.type.tensor_type.elem_type = _FLOAT

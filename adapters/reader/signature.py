@@ -66,11 +66,11 @@ def signatures(graph: pb.GraphProto, output: str, size: int | None) -> list[Sign
         raise InputError("it has no input. Export a model that takes the state.")
     by_value, by_shape = (needed_nodes(graph, [output], shapes)[1] for shapes in (False, True))
     used = [value for value in free if value.name in by_value] or free[:1]
-    ports = tuple(_port(value, size if len(used) == 1 else 1) for value in used)
+    ports = tuple(port_of(value, size if len(used) == 1 else 1) for value in used)
     for port in ports:
         if port.element_type not in FLOATS:
             raise InputError(f"its input {port.name!r} does not take floats. Export a model that takes the state.")
-    dummies = tuple(_port(value, 1) for value in free if value.name in by_shape and value not in used)
+    dummies = tuple(port_of(value, 1) for value in free if value.name in by_shape and value not in used)
     leading = {port.shape[0] if len(port.shape) > 1 else 1 for port in ports}
     rows = leading.pop() if len(leading) == 1 else 1
     batch, single = Signature(ports, dummies, rows), Signature(ports, dummies, 1)
@@ -83,7 +83,7 @@ def signatures(graph: pb.GraphProto, output: str, size: int | None) -> list[Sign
     return [single] if size == sum(single.widths) else [batch, single]
 
 
-def _port(value: pb.ValueInfoProto, size: int | None) -> Port:
+def port_of(value: pb.ValueInfoProto, size: int | None) -> Port:
     """Free dimensions are batches of one, unless all are free: then the last holds the point."""
     declared = value.type.tensor_type
     if declared.elem_type not in LAYOUTS:

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from adapters import limits
 from adapters.reader.exact import folded
+from adapters.reader.files import FLOATS, LAYOUTS
 from adapters.request import ReadRequest
 from solvers import graph
 from solvers.evaluate import Evaluator
@@ -47,6 +48,10 @@ class ReaderTape:
         """The node's values at the sample points, a row for each."""
         size = next((one.size for one in graph.walk([node]) if isinstance(one, graph.Input)), 1)
         return Evaluator([node])(self._request.samples(size))[0]
+
+    def steps(self) -> list[Node]:
+        """Every comparison that was read, whether or not the output still depends on it."""
+        return [node for node in graph.walk(self._nodes) if graph.is_step(node)]
 
     def spend(self, values: int) -> None:
         self._request.check_time()
@@ -124,6 +129,8 @@ class ReaderTape:
 class Tensor:
     tape: ReaderTape
     ids: Ids
+    element_type: int = 0  # the interpreter sets it on each operator's results
+    span: tuple[int, int] | None = None  # the least and the greatest value, if it holds whole numbers
 
     __array_ufunc__ = None  # so that `array * tensor` comes here
 
@@ -166,6 +173,16 @@ class Tensor:
 
     def __truediv__(self, other: Operand) -> Tensor:
         return self * self.tape.tensor(other).apply("reciprocal")
+
+
+_WHOLE_TYPES = {np.dtype(layout): kind for kind, (layout, _) in LAYOUTS.items() if kind not in FLOATS}
+
+
+def element_type(value: Value | list[Value]) -> int:
+    """ONNX's number for the type of a tensor, or of those in a sequence."""
+    if isinstance(value, list):
+        return element_type(value[0])
+    return value.element_type if isinstance(value, Tensor) else _WHOLE_TYPES[value.dtype]
 
 
 def rearranged(move: Callable[..., ArrayLike], *values: Value) -> Value:

@@ -319,7 +319,6 @@ def test_softplus_is_undefined_past_a_threshold_that_samples_do_not_reach():
         ("y = LSTM(x, W, W)", "hidden state"),
         ("i = Cast<to=7>(x) y = Cast<to=1>(i)", "Cast.*integer"),
         ("r = RandomNormalLike(x) t = Mul(r, nought) y = Add(x, t)", "RandomNormalLike.*deterministic"),
-        ("m = Equal(x, c) y = Where(m, x, c)", "Equal"),
         ("y = Det(A)", "Det"),
         ("y = com.example.Relu(x)", "com.example.Relu"),
         ("u = GatherElements<axis=1>(x, pair) y = ScatterElements<axis=1>(x, twice, u)", "twice"),

@@ -174,3 +174,26 @@ def test_masks_angles_and_choices(tmp_path, dynamo):
     read = adapters.load(tmp_path / "net.onnx")
     assert_same(read, module)
     assert evaluate(read.graph, [0.5, 0, 0.1])[0, 4] == pytest.approx(np.pi / 2)  # where y / x has its pole
+
+
+@pytest.mark.parametrize("shape", [(1, 2), (4, 2), (2,), "free"])
+@pytest.mark.parametrize("unwrapped", [False, True])
+def test_what_torch_export_gives(shape, unwrapped):
+    net = nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 2))
+    options = {"dynamic_shapes": [{0: torch.export.Dim("batch")}]} if shape == "free" else {}
+    program = torch.export.export(net, (torch.zeros((4, 2) if options else shape),), **options)
+    graph = adapters.load(program.module() if unwrapped else program).graph
+    assert evaluate(graph, [0.5, -0.25])[0] == pytest.approx(net(torch.tensor([0.5, -0.25])).tolist(), abs=1e-6)
+
+
+def test_a_failed_trace_prints_nothing(capfd):
+    with pytest.raises(InputError, match="cannot be run and exported"):
+        adapters.load(Formula(lambda _, x: torch.special.i0(x)), inputs=2)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_the_smoothed_relu_of_input_convex_networks():
+    def clamped(_, x):
+        return torch.max(torch.clamp(torch.sign(x) * 5 * x**2, min=0, max=0.05), x - 0.05).sum(1)
+
+    assert "step" not in functions(adapters.load(Formula(clamped), inputs=2, continuous=True).graph)

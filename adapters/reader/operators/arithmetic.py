@@ -13,7 +13,7 @@ from adapters.formulas import real_power, staircase
 from adapters.reader.exact import exact_values
 from adapters.reader.files import FLOATS, LAYOUTS
 from adapters.reader.operators.call import Call, Unsupported, known, rule
-from adapters.reader.tensor import Tensor, Value
+from adapters.reader.tensor import Tensor, Value, element_type
 from solvers import graph
 from solvers.graph import Constant, Node
 
@@ -177,31 +177,25 @@ def _dequantise(call: Call) -> Value:
     return call.tape.tensor(levels) * scale
 
 
-@rule("Cast")
+@rule("Cast", "CastLike")
 def _cast(call: Call) -> Value:
-    target = call.attributes["to"]
+    target = call.attributes["to"] if call.operator == "Cast" else element_type(call.inputs[1])
     if target in FLOATS:
         return call.real()  # it only rounds, so over the reals it is the identity
     if target not in LAYOUTS:
         raise Unsupported("it casts to a type that is not a plain number")
-    return _as_integers(call, np.dtype(LAYOUTS[target][0]))
-
-
-@rule("CastLike")
-def _cast_like(call: Call) -> Value:
-    like = call.inputs[1]
-    return _as_integers(call, like.dtype) if isinstance(like, np.ndarray) else call.real()
-
-
-def _as_integers(call: Call, dtype: np.dtype[Any]) -> Value:
-    values = known(call.inputs[0])
-    if values is not None:
-        return values.astype(dtype)
-    wide = dtype.kind == "i" and dtype.itemsize >= 4  # sums in a narrower type could wrap around
-    if (call.kinds[0] and wide) or call.kinds[0] == dtype.kind == "b":
+    layout, source = np.dtype(LAYOUTS[target][0]), call.inputs[0]
+    if (values := known(source)) is not None:
+        result = values.astype(layout)
+        if values.dtype.kind == "f" and layout.kind != "b" and (result != np.trunc(values)).any():
+            raise Unsupported(f"it casts a number that does not fit in {layout.name}")
+        return result
+    if layout.kind != "b" and call.is_whole():
+        return call.real()  # whether it fits is checked with the type of the result
+    if layout.kind == "b" and (source.span == (0, 1) or is_condition(source)):
         return call.real()
-    if dtype.kind == "b" and is_condition(call.real()):
-        return call.real()
+    if layout.kind == "b" and call.is_whole():
+        return (call.real().apply("abs") - 0.5).apply("step")
     raise Unsupported("it casts a computed value to an integer")
 
 

@@ -5,15 +5,18 @@ step, and so is never taken for continuous, unless its two sides provably meet.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from adapters.formulas import elevation, sign
+from adapters.formulas import as_choice, elevation, is_finite, sign
+from adapters.proto import pb
 from adapters.reader.exact import exact_values
 from adapters.reader.operators.arithmetic import computed
 from adapters.reader.operators.call import Call, Unsupported, known, rule
-from adapters.reader.tensor import ReaderTape, Tensor, Value, rearranged
+from adapters.reader.refusals import MIXED_ROWS
+from adapters.reader.tensor import ReaderTape, Tensor, Value, element_type, rearranged
 from solvers.graph import (
     Apply,
     Constant,
@@ -51,6 +54,7 @@ _ON_REALS: dict[str, Callable[..., Tensor]] = {
     "GreaterOrEqual": _above,
     "Less": lambda one, two: _above(two, one),
     "LessOrEqual": lambda one, two: _above(two, one),
+    "Equal": lambda one, two: (-(one - two).apply("abs")).apply("step"),
     "And": lambda one, two: one * two,
     "Or": lambda one, two: -((-one + 1.0) * (-two + 1.0)) + 1.0,
     "Xor": lambda one, two: one + two - one * two * 2.0,
@@ -73,27 +77,38 @@ def _logic(call: Call) -> Value:
     values = [value for value in map(known, call.inputs) if value is not None]
     if len(values) == len(call.inputs):
         return computed(_LOGIC[call.operator], *values)
-    if call.operator in _ON_INTEGERS and any(call.kinds):
+    if values and call.operator in _ON_INTEGERS and np.isinf(values[0]).all():  # any real number compares as zero does
+        zeros = [_never_nan(call, index) if known(one) is None else values[0] for index, one in enumerate(call.inputs)]
+        return computed(_LOGIC[call.operator], *zeros)
+    if call.operator in _ON_INTEGERS and call.is_whole(0) and call.is_whole(1):
         return _ON_INTEGERS[call.operator](call.real(0) - call.real(1)).apply("step")
     if values and call.operator in ("And", "Or") and (values[0] == (call.operator == "Or")).all():
         return np.broadcast_to(values[0], np.broadcast_shapes(*(value.shape for value in call.inputs))).astype(bool)
-    if call.operator not in _ON_REALS:
-        raise Unsupported("it is applied to computed values")
+    if call.operator == "Equal" and np.array_equal(call.real(0).ids, call.real(1).ids):
+        return ~_never_nan(call)  # the test for NaN that JAX writes
     return _ON_REALS[call.operator](*(call.real(index) for index in range(len(call.inputs))))
 
 
 @rule("IsNaN", "IsInf")
 def _not_finite(call: Call) -> Value:
-    """A real number is neither. Where the argument is undefined, the model is read as undefined too."""
     if (values := known(call.inputs[0])) is not None:
         signs = [(np.inf, "detect_positive"), (-np.inf, "detect_negative")]
         infinities = [value for value, flag in signs if call.attributes.get(flag, 1)]
         return np.asarray(np.isnan(values) if call.operator == "IsNaN" else np.isin(values, infinities))
-    if (node := call.real().usable()) is None:
+    return _never_nan(call)
+
+
+def _never_nan(call: Call, index: int = 0) -> np.ndarray:
+    """False, since a real number is finite. Where the argument is undefined, the model is read as undefined too."""
+    tested = call.real(index)
+    reasons = {call.tape.reason(mark) for mark in np.unique(tested.ids[tested.ids < 0])}
+    if (node := tested.usable()) is None or reasons - {MIXED_ROWS}:
         raise Unsupported("it tests a value that has none")
+    if not is_finite(node):
+        raise Unsupported("it tests a value that is computed from an infinity")
     if any(isinstance(part, Apply) and part.function.name in _PARTIAL for part in walk([node])):
         call.tape.guards.append(total(node))
-    return np.zeros(call.inputs[0].shape, bool)
+    return np.zeros(tested.shape, bool)
 
 
 @rule("certify.Single")
@@ -107,7 +122,7 @@ def _single(call: Call) -> Value:
 def _assign(call: Call) -> Value:
     """data[mask] = values, as `masks` rewrites it."""
     data, mask, values = call.inputs
-    if call.kinds[1] != "b" or mask.shape != data.shape or values.shape not in ((), data.shape):
+    if element_type(mask) != pb.TensorProto.BOOL or mask.shape != data.shape or values.shape not in ((), data.shape):
         raise Unsupported("its mask is not one boolean for each element")
     return call.tape.map(partial(_choice, call.tape), mask, values, data)
 
@@ -123,7 +138,7 @@ def _thresholded(call: Call) -> Value:
 def _sign(call: Call) -> Value:
     values = known(call.inputs[0])
     if values is None:
-        return call.tape.map(sign, call.real())
+        return replace(call.tape.map(sign, call.real()), span=(-1, 1))
     return np.asarray(np.sign(values)) if call.all_integers else call.tape.tensor(np.sign(values))
 
 
@@ -146,6 +161,9 @@ def _choice(tape: ReaderTape, condition: Node, chosen: Node, other: Node) -> Nod
         if not rising and not level.values.any() and (y := _slope_over(other, z)) is not None:
             # PyTorch's atan2 starts from atan(y / x), which has a pole at x = 0. On each side it is ± the elevation.
             other, chosen = (angle := elevation(y, z)), substitute([chosen], {other: -angle})[0]
+        elif rising and not level.values.any() and (y := _slope_over(chosen, z)) and _only_below_zero(chosen, other, z):
+            # JAX's chooses x > 0 first, then x < 0, and has constants for x = 0.
+            chosen, other = (angle := elevation(y, z)), substitute([other], {chosen: -angle})[0]
     match condition:
         case Apply(args=(Sum(args=(larger, Product(args=(smaller, Constant() as factor)))),)):
             if (
@@ -155,6 +173,16 @@ def _choice(tape: ReaderTape, condition: Node, chosen: Node, other: Node) -> Nod
             ):
                 return maximum(chosen, other) if chosen is larger else minimum(chosen, other)
     return other + condition * (chosen - other)
+
+
+def _only_below_zero(part: Node, whole: Node, z: Node) -> bool:
+    """Whether `whole` is a choice on z < 0 whose other side does not use the part."""
+    choice = as_choice(whole)
+    comparison = choice and _threshold(choice[0])
+    if not choice or not comparison:
+        return False
+    tested, level, rising = comparison
+    return tested is z and not rising and not level.values.any() and part not in walk([choice[2]])
 
 
 def _slope_over(node: Node, x: Node) -> Node | None:

@@ -21,10 +21,15 @@ class Call:
     opset: int
     outputs: int
     tape: ReaderTape
-    kinds: tuple[str, ...] = ()  # of each input that is computed: "b" for booleans, "i" for integers, else ""
 
     def has(self, index: int) -> bool:
         return index < len(self.inputs) and self.inputs[index] is not None
+
+    def is_whole(self, index: int = 0) -> bool:
+        """Whether this input holds only whole numbers, by its type, by how it was made, or as stored."""
+        if not isinstance(value := self.inputs[index], Tensor) or value.span is not None:
+            return True
+        return (values := value.known()) is not None and bool((values % 1 == 0).all())
 
     def real(self, index: int = 0) -> Tensor:
         if not self.has(index):

@@ -1,5 +1,7 @@
 """The largest of several computed values, what its index picks, and sorting."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from adapters import limits
@@ -67,9 +69,12 @@ def _argument(call: Call) -> Value:
 
 @rule("Hardmax")
 def _hardmax(call: Call) -> Value:
-    if call.opset < 13 and len(call.inputs[0].shape) > 2:
-        raise Unsupported("it flattens several axes, as it did before opset 13")
-    scores, axis = _along_last(call, -1 if call.opset >= 13 else 1)
+    if call.opset < 13:  # it then takes all the axes from `axis` on as one
+        shape = call.inputs[0].shape
+        rows = call.real().moved(lambda ids: ids.reshape(*shape[: call.attributes.get("axis", 1)], -1))
+        ones = call.tape.tensor(_hardmax(replace(call, inputs=[rows], attributes={}, opset=13)))
+        return ones.moved(lambda ids: ids.reshape(shape))
+    scores, axis = _along_last(call, -1)
     ones = _winner(_contest(scores), call.tape.tensor(np.eye(scores.shape[-1])))
     return ones.moved(lambda ids: np.moveaxis(ids, -1, axis))
 
