@@ -16,7 +16,7 @@ from certify.verification.options import OPTIONS, Options, PathLike
 from certify.verification.outcome import Verification
 from certify.verification.prover import complete, make_chain, verify
 from certify.verification.rulings import Watcher
-from certify.verification.subject import controlled_loop, unread_problem
+from certify.verification.subject import controlled_loop, require_safe_rest, unread_problem
 from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.files import write_whole
@@ -40,6 +40,8 @@ class Check:
         except TimeoutError:
             self.problem = unread_problem(options)
             self._options = options = replace(options, value=self.problem.value, lyapunov=None, certificate=None)
+        if not options.has_value:
+            require_safe_rest(self.problem)
         outputs: list[Any] = [json, options.checkpoint, options.certificate, options.report, options.plot]
         outputs += [] if options.value_out is None else [options.value_out, unverified(Path(options.value_out))]
         require_writable(outputs, [*self.problem.files, options.system_file])

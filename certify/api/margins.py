@@ -65,7 +65,10 @@ class MarginSearch:
         self, options: Options, vary: str | Collection[str] | None, budget: Budget, json: str | None = None
     ) -> None:
         self._options, self._budget = options, budget
-        self._vary = [name.strip() for name in vary.split(",") if name.strip()] if isinstance(vary, str) else vary
+        vary = [name.strip() for name in vary.split(",") if name.strip()] if isinstance(vary, str) else vary
+        if not (vary is None or (isinstance(vary, Collection) and all(isinstance(name, str) for name in vary))):
+            raise InputError(f"--vary is {vary!r}. Give a list of names.")
+        self._vary = None if vary is None else list(vary)
         if options.require_asymptotic:
             raise InputError("--require-asymptotic: convergence is not proved over a range. Leave it out of margins.")
         require_picture(options.plot)

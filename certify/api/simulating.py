@@ -37,7 +37,10 @@ def simulate(
     """
     require_size(horizon=horizon)
     plant, law, _ = load_law(Options(value=value, system=system, controller=controller, **options))
-    points = simulation.sample_starts(plant) if starts is None else np.atleast_2d(np.asarray(starts, dtype=np.float64))
+    try:
+        points = simulation.sample_starts(plant) if starts is None else np.atleast_2d(np.asarray(starts, np.float64))
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"starts is not an array of numbers. Give rows of {len(plant.states)} numbers.") from None
     if points.shape[1:] != (len(plant.states),) or not points.size or not np.isfinite(points).all():
         raise InputError(f"starts has shape {points.shape}. Give rows of {len(plant.states)} finite numbers.")
     return simulation.simulate(plant, law, points, horizon)

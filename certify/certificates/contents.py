@@ -37,7 +37,8 @@ class StoredModel:
 @dataclass(frozen=True, eq=False)
 class Certificate:
     verdict: str
-    system: System
+    written: System  # as its text describes it
+    system: System  # with the law, period, delay and precision of the check
     value: StoredModel | str  # files, or a formula
     controller: StoredModel | None
     levels: Levels | None  # None if the check stopped before choosing them
@@ -65,6 +66,10 @@ def checksum(document: dict[str, Any]) -> str:
 
 
 def file_hash(path: Path) -> str:
+    if path.exists() and not path.is_file():  # a device may never end
+        raise InputError(
+            f"{path}: a certificate names it as a model, but it is not a file. Write the certificate again."
+        )
     try:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

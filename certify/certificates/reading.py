@@ -28,6 +28,9 @@ from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
 
+MAX_BYTES = 256 << 20  # a proof keeps some millions of boxes at most, at about five bytes each
+_HEAD_BYTES = 1 << 16
+_BEFORE_TEXT = b" \t\r\n\0\xef\xbb\xbf\xfe\xff"  # spaces, and the marks of any encoding
 _REMEDY = "Write it again with `certify check --certificate`."
 _KEYS = {
     *("format", "version", "certify", "checksum", "verdict", "levels", "boundary", "conditions", "tube"),
@@ -69,8 +72,12 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
     if unknown := document.keys() - _KEYS:
         raise _DamagedError(f"it holds `{shorten(min(unknown))}`, which this release does not know")
     folder, conditions = path.resolve().parent, _field(document, "conditions", dict)
-    system = _system(document, path, folder)
+    plant_folder = folder / (_field(document, "plant_folder", str | None) or "")
+    written = parse_system(_field(document, "system", str), f"{path} (the system in it)", plant_folder)
+    system = _as_checked(written, document)
     value, controller = _field(document, "value", dict), _field(document, "controller", dict | None)
+    if controller is not None and document["law"] is not None:
+        raise _DamagedError("it holds both a `controller` and a `law`, and only one of them can have been proved")
     if (boundary := _field(document, "boundary", str | None)) not in (None, "inward"):
         raise _DamagedError("`boundary` is neither null nor inward")
     contains = _boxes(_field({"contains": []} | document, "contains", list), len(system.states))
@@ -78,6 +85,7 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
         raise _DamagedError("a box of `contains` is empty")
     return Certificate(
         _status(document, "verdict"),
+        written,
         system,
         _field(value, "formula", str) if "formula" in value else _model(value, folder),
         None if controller is None else _model(controller, folder),
@@ -94,9 +102,7 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
     )
 
 
-def _system(document: dict[str, Any], path: Path, folder: Path) -> System:
-    plant_folder = folder / (_field(document, "plant_folder", str | None) or "")
-    system = parse_system(_field(document, "system", str), f"{path} (the system in it)", plant_folder)
+def _as_checked(system: System, document: dict[str, Any]) -> System:
     deploy, law = _field(document, "deploy", dict), _field(document, "law", str | None)
     if deploy.keys() != {"period", "delay", "precision"}:
         raise _DamagedError("`deploy` should hold `period`, `delay` and `precision`")
@@ -106,11 +112,17 @@ def _system(document: dict[str, Any], path: Path, folder: Path) -> System:
 
 def _document(path: Path) -> dict[str, Any]:
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(_HEAD_BYTES)
+            if (is_table := data.lstrip(_BEFORE_TEXT).startswith(b"{")) and path.stat().st_size <= MAX_BYTES:
+                while len(data) <= MAX_BYTES and (more := file.read(max(len(data), _HEAD_BYTES))):
+                    data += more
     except OSError as error:
         raise InputError(f"{path}: cannot read it ({error.strerror}). Check the path.") from error
     if data.startswith(b"version https://git-lfs"):
         raise InputError(f"{path}: this is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
+    if is_table and max(len(data), path.stat().st_size) > MAX_BYTES:
+        raise InputError(f"{path}: larger than {MAX_BYTES >> 20} MiB, which no certificate is. Check the path.")
     try:
         document = json.loads(data)
     except (ValueError, RecursionError) as error:

@@ -30,7 +30,8 @@ class Replay:
     verdict: ReplayStatus
     reason: str = ""  # when it failed before any condition was tried
     conditions: dict[str, Replayed] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()  # how the system and the models were read
+    problem: Problem | None = None  # what the claims were made of
+    setting: Setting | None = None
 
 
 def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = None) -> Replay:
@@ -70,7 +71,7 @@ def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = Non
     statuses = {finding.status for finding in findings.values()}
     worst_first: tuple[ReplayStatus, ...] = ("failed", "refuted", "unknown", "verified")
     verdict = next(status for status in worst_first if status in statuses)
-    return Replay(verdict, conditions=findings, warnings=problem.warnings)
+    return Replay(verdict, conditions=findings, problem=problem, setting=setting)
 
 
 def _load(certificate: Certificate) -> Problem:

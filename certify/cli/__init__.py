@@ -5,6 +5,7 @@ import atexit
 import gc
 import importlib
 import io
+import math
 import os
 import re
 import sys
@@ -14,6 +15,8 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from certify import __version__
+from certify.support.memory import address_limit, ran_out
+from certify.support.textfile import printable
 from solvers.errors import InputError
 
 COMMANDS = {
@@ -47,20 +50,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a state named θ must not crash an ASCII terminal
+    if argv is not None or address_limit() == math.inf:
+        return _guarded(list(sys.argv[1:] if argv is None else argv))
+    from certify.cli.supervisor import supervised
+
+    code = supervised(lambda: _guarded(sys.argv[1:]))
+    return _out_of_memory() if code is None else code
+
+
+def _guarded(words: list[str]) -> int:
     try:
-        code = _run(list(sys.argv[1:] if argv is None else argv))
+        code = _run(words)
         sys.stdout.flush()
         return code
-    except InputError as error:
-        return _fail(f"error: {error}", BAD_INPUT)
     except KeyboardInterrupt:
         return _fail("interrupted; nothing is decided.", UNKNOWN)
-    except MemoryError:
-        return _fail("memory ran out; nothing is decided.", UNKNOWN)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
         return _fail("the output was closed before all of it was written.", OWN_FAULT)
-    except Exception:
+    except Exception as error:
+        if ran_out(error):
+            return _out_of_memory()
+        if isinstance(error, InputError):
+            return _fail(f"error: {error}", BAD_INPUT)
         traceback.print_exc()
         return _fail("the exception above is a fault in certify, not a verdict. Please report it.", OWN_FAULT)
 
@@ -94,6 +106,12 @@ def _load_command(name: str) -> ModuleType:
         gc.enable()
 
 
+def _out_of_memory() -> int:
+    limit = address_limit()
+    remedy = f" Raise `ulimit -v` or `ulimit -d`, which allows {limit / 1e6:,.0f} MB." if limit < math.inf else ""
+    return _fail(f"memory ran out; nothing is decided.{remedy}", UNKNOWN)
+
+
 def _fail(message: str, code: int) -> int:
-    print(f"certify: {message}", file=sys.stderr)
+    print(f"certify: {printable(message)}", file=sys.stderr)
     return code

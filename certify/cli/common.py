@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from certify.support.textfile import json_text
+from certify.support.textfile import json_text, printable
 from solvers.files import write_whole
 
 EXIT_CODES = {"verified": 0, "refuted": 1, "unknown": 3}
@@ -17,12 +17,12 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 def say(args: argparse.Namespace, text: str) -> None:
     """Words for the user: on standard output, unless the JSON has it."""
-    print(text, file=sys.stderr if getattr(args, "json", None) == "-" else sys.stdout, flush=True)
+    print(printable(text), file=sys.stderr if getattr(args, "json", None) == "-" else sys.stdout, flush=True)
 
 
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        print(f"certify: warning: {warning}", file=sys.stderr)
+        print(f"certify: warning: {printable(warning)}", file=sys.stderr)
 
 
 def write_json(args: argparse.Namespace, data: Mapping[str, Any]) -> None:

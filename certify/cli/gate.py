@@ -12,6 +12,7 @@ from certify.gate.manifest import DEFAULT_NAME, Manifest, read_manifest
 from certify.gate.running import DEFAULT_SECONDS, Gate, Outcome, exit_code
 from certify.support.arguments import make_budget, positive
 from certify.support.outputs import require_writable
+from certify.support.textfile import printable
 from solvers.errors import InputError
 from solvers.files import write_whole
 
@@ -45,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     with cancel_on_interrupt(budget.cancel):
         for outcome in Gate(manifest, budget, seconds, progress_bar, args.replay).run():
             outcomes.append(outcome)
-            print(formats.row(outcome), flush=True)
+            common.say(args, formats.row(outcome))
     print(f"\n{formats.tally(outcomes)}.")
     _publish(outcomes, manifest.path, args.junit)
     return exit_code(outcomes)
@@ -62,7 +63,7 @@ def _publish(outcomes: list[Outcome], manifest: Path, junit: str | None) -> None
         write_whole(junit, formats.junit(outcomes, manifest))
     if os.environ.get("GITHUB_ACTIONS") == "true":
         for line in formats.annotations(outcomes, manifest):
-            print(line)
+            print(printable(line))
     if summary := os.environ.get("GITHUB_STEP_SUMMARY"):
         try:
             with open(summary, "a", encoding="utf-8") as file:  # other commands of the step write there too

@@ -5,7 +5,7 @@ import argparse
 from certify.api.growing import GROW_OPTIONS, present
 from certify.cli import common
 from certify.cli.flags import add_options, options_from
-from certify.cli.terminal import cancel_on_interrupt, progress_bar
+from certify.cli.terminal import cancel_on_interrupt, erase_bar, progress_bar
 from certify.reporting.growth import milestone_line
 from certify.synthesis.files import Files
 from certify.synthesis.growing import DEFAULT_EPS, DEFAULT_TIMEOUT, Milestone, RegionSearch
@@ -35,7 +35,8 @@ def run(args: argparse.Namespace) -> int:
         with progress_bar() as watch:
 
             def show(one: Milestone) -> None:
-                common.say(args, ("\r\x1b[K" if watch else "") + milestone_line(one))
+                erase_bar(watch)
+                common.say(args, milestone_line(one))
 
             outcome = present(growing, growing.run(budget, show, watch))
         common.write_json(args, outcome.to_json())

@@ -1,16 +1,19 @@
 """`certify replay`: check a certificate again, with the second checker."""
 
 import argparse
+import hashlib
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
+from adapters import LoadedModel
 from certify.certificates.contents import Certificate
 from certify.certificates.reading import read_certificate
 from certify.certificates.replaying import Replay, replay
 from certify.cli import common
 from certify.cli.terminal import cancel_on_interrupt, progress_bar
+from certify.specification.assumed import in_words, loop_facts
 from certify.support.arguments import make_budget
 from certify.support.outputs import require_writable
 
@@ -36,35 +39,77 @@ def run(args: argparse.Namespace) -> int:
     require_writable([args.json], [args.certificate, *certificate.files])
     with cancel_on_interrupt(budget.cancel), progress_bar() as watch:
         outcome = replay(certificate, budget, watch)
-    common.warn(outcome.warnings)
+    warnings, subject = outcome.problem.warnings if outcome.problem else (), _subject(certificate, outcome)
+    common.warn(warnings)
     seconds = time.monotonic() - start
-    levels = certificate.levels and asdict(certificate.levels)
-    common.write_json(args, asdict(outcome) | {"levels": levels, "seconds": seconds, "version": 1})
+    report = {
+        "verdict": outcome.verdict,
+        "reason": outcome.reason,
+        "conditions": {name: asdict(one) for name, one in outcome.conditions.items()},
+        "warnings": warnings,
+        "levels": certificate.levels and asdict(certificate.levels),
+        "assumed": outcome.problem and loop_facts(outcome.problem.loop),
+        "subject": subject,
+    }
+    common.write_json(args, report | {"seconds": seconds, "version": 1})
     common.say(args, f"{outcome.verdict.upper()}: {args.certificate}: {_HEADLINES[outcome.verdict]} ({seconds:.2f} s)")
-    common.say(args, "\n".join(["", *_details(certificate, outcome)]))
+    rows = [(name, f"{one.status:10}{one.detail}") for name, one in outcome.conditions.items()] + [*subject.items()]
+    lines = [f"  {title:12}{text}" for title, text in rows] or [f"  {outcome.reason}."]
+    common.say(args, "\n".join(["", *(line.replace("\n", " ") for line in lines)]))  # no text can pose as a line
     return _EXIT_CODES[outcome.verdict]
 
 
-def _details(certificate: Certificate, outcome: Replay) -> Iterator[str]:
-    if outcome.reason:
-        yield f"  {outcome.reason}."
-        return
-    for name, finding in outcome.conditions.items():
-        yield f"  {name:12}{finding.status:10}{finding.detail}"
-    for path, digest in certificate.files.items():
-        yield f"  {'model':12}{path.name} (SHA-256 {digest[:16]}...)"
-    if isinstance(certificate.value, str):
-        yield f"  {'value':12}{certificate.value}"
-    yield f"  {'system':12}{certificate.system.name}, as written in the certificate"
-    deploy, funnel = certificate.system.deploy, certificate.funnel
-    flags: dict[str, object] = {"boundary": "inward" if certificate.inward else None, "law": certificate.law}
-    flags |= {"period": deploy.period, "delay": deploy.delay or None, "precision": deploy.precision}
-    converges = (
-        {"rate": funnel.rate, "centre": funnel.ellipsoids[-1].centre.tolist(), "radius": funnel.radius}
+def _subject(certificate: Certificate, outcome: Replay) -> dict[str, str]:
+    """What was replayed. It is taken from the problem that gave the claims, so nothing unused is shown."""
+    if (problem := outcome.problem) is None or (setting := outcome.setting) is None:
+        return {}
+    system, hashes = problem.system, {path.resolve(): digest for path, digest in certificate.files.items()}
+
+    def named(model: LoadedModel) -> str:
+        files = [f"{path.name} (SHA-256 {hashes[path.resolve()][:16]}...)" for path in model.files]
+        return ", ".join([*(files or [model.name]), *([f"output {model.output}"] if model.output else [])])
+
+    if problem.controller is not None:
+        controller = named(problem.controller)
+    elif system.policy.law is not None:
+        controller = "the law in the system" if certificate.law is None else f"the law {certificate.law}"
+    else:
+        controller = "derived from V" if system.inputs else ""
+    digest = hashlib.sha256(system.text.encode(errors="backslashreplace")).hexdigest()
+    proved = {name for name, one in outcome.conditions.items() if one.status == "verified"}
+    funnel = setting.funnel if "asymptotic" in proved else None
+    rows = {
+        "value": named(problem.value),
+        "controller": controller,
+        "system": f"{system.name}, as written in the certificate (SHA-256 {digest[:16]}...)",
+        "models": "; ".join(map(named, system.models)),
+        "assumed": in_words(loop_facts(problem.loop)),
+        "overrides": "; ".join(_overrides(certificate, problem.controller is not None)),
+        "faces": "the region may touch them where the flow points inward" * setting.inward,
+        "levels": _listed(asdict(setting.levels)),
+        "boxes": "; ".join(
+            f"from ({system.describe(box.low)}) to ({system.describe(box.high)})"
+            for box in setting.contains
+            if "contains" in proved
+        ),
+        "convergence": _listed(
+            {"rate": funnel.rate, "centre": funnel.ellipsoids[-1].centre.tolist(), "radius": funnel.radius}
+        )
         if funnel
-        else {}
-    )
-    levels = asdict(certificate.levels) if certificate.levels else {}
-    for title, table in (("flags", flags), ("levels", levels), ("convergence", converges)):
-        if listed := [f"{name} = {value}" for name, value in table.items() if value is not None]:
-            yield f"  {title:12}{', '.join(listed)}"
+        else "",
+    }
+    return {title: text for title, text in rows.items() if text}
+
+
+def _overrides(certificate: Certificate, has_controller: bool) -> Iterator[str]:
+    """Where the loop that was replayed is not the one that the system's own text describes."""
+    written, used = certificate.written, certificate.system
+    for name in ("period", "delay", "precision"):
+        if (own := getattr(written.deploy, name)) and own != (other := getattr(used.deploy, name)):
+            yield f"{name} = {other}, where the system says {own}"
+    if written.policy.law is not None and (has_controller or certificate.law is not None):
+        yield "the system's own law is not used"
+
+
+def _listed(table: dict[str, object]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in table.items() if value is not None)

@@ -6,8 +6,9 @@ from certify.api.retrained import present, round_line
 from certify.api.retraining import DEFAULT_TIMEOUT, RETRAIN_OPTIONS
 from certify.cli import common
 from certify.cli.flags import add_options, options_from
-from certify.cli.terminal import cancel_on_interrupt, progress_bar
+from certify.cli.terminal import cancel_on_interrupt, erase_bar, progress_bar
 from certify.synthesis.files import Files
+from certify.synthesis.loop import Round
 from certify.synthesis.retraining import Job, Retraining
 
 
@@ -37,8 +38,12 @@ def run(args: argparse.Namespace) -> int:
         retraining = Retraining(job, budget, args.json)
         common.warn(retraining.problem.warnings)
         with progress_bar() as watch:
-            erase = "\r\x1b[K" if watch else ""
-            outcome = present(retraining.run(lambda one: common.say(args, erase + round_line(one)), watch))
+
+            def show(one: Round) -> None:
+                erase_bar(watch)
+                common.say(args, round_line(one))
+
+            outcome = present(retraining.run(show, watch))
         common.write_json(args, outcome.to_json())
         common.say(args, f"\n{outcome}")
     return common.EXIT_CODES[outcome.verdict]

@@ -38,6 +38,11 @@ def progress_bar() -> Iterator[Watcher | None]:
     try:
         yield draw
     finally:
+        erase_bar(draw)
+
+
+def erase_bar(bar: Watcher | None) -> None:
+    if bar is not None:
         print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
 
 

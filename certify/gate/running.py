@@ -13,6 +13,7 @@ from certify.gate.judgement import dissent, objection
 from certify.gate.manifest import KEYS, Entry, Manifest
 from certify.reporting.summary import summarise
 from certify.support.arguments import as_arguments
+from certify.support.memory import ran_out
 from certify.support.textfile import percent
 from certify.verification.options import Options
 from certify.verification.rulings import Watcher
@@ -75,12 +76,12 @@ class Gate:
                 return self._check(entry, None)
             with tempfile.TemporaryDirectory(prefix="certify-") as folder:
                 return self._check(entry, Path(folder) / "certificate.json")
-        except InputError as error:
-            where = f"{self.manifest.path}, line {entry.line}" if entry.line else self.manifest.path
-            return Outcome(entry.name, "bad input", f"{where}: {as_arguments(str(error), KEYS)}")
-        except MemoryError:
-            return Outcome(entry.name, "unknown", "Memory ran out.")
         except Exception as error:
+            if ran_out(error):
+                return Outcome(entry.name, "unknown", "Memory ran out.")
+            if isinstance(error, InputError):
+                where = f"{self.manifest.path}, line {entry.line}" if entry.line else self.manifest.path
+                return Outcome(entry.name, "bad input", f"{where}: {as_arguments(str(error), KEYS)}")
             message = f"A fault in certify, not a verdict ({type(error).__name__}: {error}). Please report it."
             return Outcome(entry.name, "crashed", message, traceback.format_exc())
 

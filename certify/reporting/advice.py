@@ -10,6 +10,7 @@ from certify.simulation.settling import Settling, follow
 from certify.specification.controller import is_derived
 from certify.verification.options import OPTIONS, command_line
 from certify.verification.outcome import Notes, Verification
+from certify.verification.subject import unsafe_rest
 from solvers.claim import Budget
 from solvers.evaluate import Evaluator
 
@@ -28,6 +29,8 @@ def with_advice(result: Verification, budget: Budget) -> Verification:
         problem.loop, start, radii, budget.at_most(_SECONDS), _EVALUATIONS, result.findings[name].scenario
     )
     data = {"simulation": {"condition": name, "outcome": settling.outcome, "end": settling.end}, "retrain": None}
+    if unsafe_rest(problem.loop):  # no repair can help, and the words at the witness say why
+        return replace(result, notes=Notes((), data))
     given, paragraphs = result.options.claim(), [_blame(result, name, settling)]
     retrain = command_line("retrain", _retrain_options(result, settling))
     commands = {"To repair it:": retrain}

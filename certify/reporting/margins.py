@@ -7,7 +7,7 @@ from typing import Any
 from certify import __version__
 from certify.reporting.record import JSON_VERSION, record
 from certify.reporting.summary import summarise, wrapped
-from certify.support.textfile import json_ready
+from certify.support.textfile import json_ready, unrounded
 from certify.verification.margins import FARTHEST, Margin, Ranges
 
 _MEANINGS = {
@@ -41,8 +41,8 @@ def margin_rows(ranges: Ranges) -> list[tuple[str, ...]]:
     """The first row is the heading."""
     rows: list[tuple[str, ...]] = [("quantity", "nominal", "proved from", "to", "fails at")]
     for name, one in labelled(ranges):
-        ends = [f"{getattr(one, end):.6g}" + " (or beyond)" * (end in one.capped) for end in ("low", "high")]
-        failures = " and ".join(f"{value:.6g}" for value in (one.fails_below, one.fails_above) if value is not None)
+        ends = [unrounded(getattr(one, end)) + " (or beyond)" * (end in one.capped) for end in ("low", "high")]
+        failures = " and ".join(unrounded(value) for value in (one.fails_below, one.fails_above) if value is not None)
         rows.append((name, f"{one.nominal:.6g}", *ends, failures or "none confirmed"))
     return rows
 
@@ -55,8 +55,10 @@ def margin_notes(ranges: Ranges) -> Iterator[str]:
         "Each range is proved for that quantity alone, at the levels above; two at once need a check of their own."
     ]
     notes += [meaning for name, meaning in _MEANINGS.items() if name in ranges.margins]
+    if ranges.parameters and ranges.nominal.problem.system.inputs:
+        notes.append("A parameter varies in the plant only: the controller keeps its nominal value.")
     if (delay := ranges.margins.get("delay")) and delay.period:
-        notes.append(f"The delay is at a period of {delay.period:.6g} s.")
+        notes.append(f"The delay is at a period of {unrounded(delay.period)} s.")
     if any(one.capped for _, one in labelled(ranges)):
         notes.append(f'"Or beyond" marks an end that still held at {FARTHEST} times its scale, where the search stops.')
     yield " ".join([*notes, "A failure is one of this V: the loop may still be stable there."])

@@ -9,7 +9,7 @@ import numpy as np
 from certify.reporting.assumptions import assumptions
 from certify.reporting.convergence import asymptotic
 from certify.reporting.witnesses import EASIER, explanation
-from certify.support.textfile import percent, shorten
+from certify.support.textfile import percent, printable, shorten
 from certify.verification.decision import TOO_CLOSE
 from certify.verification.outcome import Finding, Verification
 
@@ -18,7 +18,8 @@ _WIDTH = 100
 
 def summarise(result: Verification) -> str:
     paragraphs = [wrapped(paragraph) for paragraph in explain(result)]
-    return "\n\n".join([headline(result), "\n".join(_table(result)), *paragraphs, result.notes.ending]).rstrip()
+    parts = [headline(result), "\n".join(_table(result)), *paragraphs, result.notes.ending]
+    return printable("\n\n".join(parts).rstrip())
 
 
 def headline(result: Verification) -> str:

@@ -1,10 +1,13 @@
 """That the inequalities of [safe] hold throughout the region."""
 
+from dataclasses import replace
+
 from certify.specification.base import Condition
+from certify.specification.exact_range import upper_bound
 from certify.specification.plant import bind
 from certify.systems.system import Constraint
 from solvers.claim import Claim, Inequality, Relation
-from solvers.graph import variable, walk
+from solvers.graph import constant, variable, walk
 
 
 class Safe(Condition):
@@ -16,7 +19,7 @@ class Safe(Condition):
         return bool(self.system.safe)
 
     def make_claims(self) -> list[Claim]:
-        return [self._claim(constraint) for constraint in self.system.safe]
+        return [_with_exact_bound(self._claim(constraint)) for constraint in self.system.safe]
 
     def _claim(self, constraint: Constraint) -> Claim:
         """It holds wherever V ≤ c2, for every input and parameter that can go with that state."""
@@ -29,3 +32,12 @@ class Safe(Condition):
             return Claim(self.name, loop.x, (loop.domain,), alternatives, loop.equilibrium)
         excess = bind(constraint.excess, motion.state, motion.control, motion.parameters)
         return self.within_region(Inequality(excess, relation, 0.0))
+
+
+def _with_exact_bound(claim: Claim) -> Claim:
+    """A bound that equals a clip holds with no room for rounding. If excess ≤ 0 exactly, it need only be defined."""
+    holds, (box,) = claim.alternatives[0], claim.regions
+    highest = upper_bound(holds.term, box)
+    if highest < 0 or (highest == 0 and not holds.strict):
+        return replace(claim, alternatives=(*claim.alternatives, Inequality(constant(0.0), "<", 1.0, (holds.term,))))
+    return claim

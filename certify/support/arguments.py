@@ -3,6 +3,7 @@
 Messages are written once, with flags. `as_arguments` respells them for those who gave arguments or keys.
 """
 
+import inspect
 import math
 import numbers
 import os
@@ -10,8 +11,10 @@ import re
 import time
 from collections.abc import Callable, Collection
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from types import NoneType, UnionType
+from typing import Any, ParamSpec, TypeVar, get_args, get_origin
 
+from certify.support.textfile import shorten
 from solvers.claim import Budget
 from solvers.errors import InputError
 
@@ -38,12 +41,16 @@ def as_arguments(message: str, known: Collection[str] | None = None) -> str:
 
 
 def public(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Makes the errors of a function of the Python API name its arguments."""
+    """Makes a function of the Python API refuse arguments of a wrong type, and name its arguments in errors."""
+    signature = inspect.signature(function)
 
     @wraps(function)
     def called(*args: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
         __tracebackhide__ = True  # for pytest
         try:
+            for name, value in [*zip(signature.parameters, args, strict=False), *keywords.items()]:
+                if name in signature.parameters:
+                    require_type(name, value, signature.parameters[name].annotation)
             return function(*args, **keywords)
         except InputError as error:
             error.args = (as_arguments(str(error)),)
@@ -52,9 +59,34 @@ def public(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retur
     return called
 
 
+def require_type(name: str, value: Any, annotation: Any) -> None:
+    """For paths, text, switches and functions. Numbers, models and systems are checked where they are read."""
+    kinds = (
+        {get_origin(one) or one for one in get_args(annotation)} if isinstance(annotation, UnionType) else {annotation}
+    )
+    if value is None and (NoneType in kinds or bool in kinds):
+        return
+    kinds.discard(NoneType)
+    if kinds == {str, os.PathLike}:
+        path = os.fspath(value) if isinstance(value, os.PathLike) else value
+        wanted = "" if isinstance(path, str) and "\0" not in path else "a path"
+    elif kinds == {bool}:
+        wanted = "" if isinstance(value, numbers.Integral) or type(value).__name__ == "bool" else "True or False"
+    elif kinds == {str}:
+        wanted = "" if isinstance(value, str) else "text"
+    else:
+        wanted = "a function" if kinds == {Callable} and not callable(value) else ""
+    if wanted:
+        raise InputError(f"{flag(name)} is {shorten(repr(value))}. Give {wanted}.")
+
+
 def finite(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(float(value)) < math.inf:
-        raise InputError(f"{flag(name)} is {value!r}. Give a finite number.")
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not (abs(value) < 2**1023 if isinstance(value, int) else math.isfinite(value))
+    ):
+        raise InputError(f"{flag(name)} is {shorten(repr(value))}. Give a finite number.")
     return float(value)
 
 

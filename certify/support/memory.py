@@ -1,11 +1,15 @@
-"""Refusing work that cannot fit in memory."""
+"""Refusing work that cannot fit in memory, and telling when it has run out."""
 
+import math
 import os
+import re
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 from solvers.errors import InputError
 
+_LARGEST_LIBRARY = 256e6  # bytes of address space, which loading it asks for at once
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -19,11 +23,33 @@ def require_memory(floats: int, what: str, remedy: str) -> None:
 
 
 def memory() -> float:
-    """In bytes: the machine's, or its container's."""
+    """In bytes: the machine's, its container's, or what `ulimit` allows."""
     sizes = []
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for path in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             sizes.append(int(Path(path).read_text()))
-    return min(sizes, default=16e9)
+    return min(min(sizes, default=16e9), address_limit())
+
+
+def address_limit() -> float:
+    """In bytes: the lower of `ulimit -v` and `ulimit -d`, which only Linux enforces."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((limit for limit in limits if limit != resource.RLIM_INFINITY), default=math.inf)
+
+
+def ran_out(error: BaseException) -> bool:
+    """Close to a limit, the lack of memory also shows as a library that will not load, or a thread that won't start."""
+    if isinstance(error, MemoryError):
+        return True
+    if isinstance(error, InputError):
+        return isinstance(error.__context__, ImportError | MemoryError) and ran_out(error.__context__)
+    with suppress(OSError):
+        if peak := re.search(r"VmPeak:\s*(\d+) kB", Path("/proc/self/status").read_text()):
+            return 1024 * int(peak[1]) + _LARGEST_LIBRARY > address_limit()
+    return False

@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _BARE_KEY = re.compile(r"""((?:^|[{,])[ \t]*)([^\s"'#=,.{}\[\]]+)(?=[ \t]*=)""", re.MULTILINE)
 
 
@@ -122,12 +123,21 @@ def percent(share: float) -> str:
     return "over 99.9%" if 0.999 < share < 1 else f"{100 * share:.3g}%"
 
 
+def unrounded(value: float) -> str:
+    """Short where that loses nothing, since a bound that is rounded may say more than was proved."""
+    return short if float(short := f"{value:g}") == value else repr(float(value))
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a name from a file cannot steer a terminal. Lines are kept."""
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
+
+
 def shorten(text: str, length: int = 80) -> str:
     return text if len(text) <= length else f"{text[: length - 3]}..."
 
 
 def json_text(data: Any) -> str:
-
     return json.dumps(json_ready(data), indent=2, allow_nan=False)
 
 

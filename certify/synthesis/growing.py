@@ -25,7 +25,7 @@ from certify.verification.options import Options
 from certify.verification.outcome import Verification
 from certify.verification.prover import complete, make_chain
 from certify.verification.rulings import Watcher
-from certify.verification.subject import problem_for, system_for
+from certify.verification.subject import problem_for, require_safe_rest, system_for
 from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.graph import Graph
@@ -98,6 +98,8 @@ class RegionSearch:
         task = task_for_design(system, options) if designs and options.controller is None else None
         problem = problem_for(replace(options, controller=linear_controller(task)) if task else options)
         policy = Models.of(problem).controller
+        if options.controller is None or not designs:  # a controller that is trained further may yet become safe
+            require_safe_rest(problem)
         radius = ball(system, options.eps)[0]
         rest = locate_rest(problem.loop, radius, Budget().at_most(2.0))
         fault = controller_fault(system, rest, radius)

@@ -25,7 +25,7 @@ from certify.verification.options import Options
 from certify.verification.outcome import Verification
 from certify.verification.prover import complete, make_chain
 from certify.verification.rulings import GRACE_SECONDS, Watcher
-from certify.verification.subject import problem_for
+from certify.verification.subject import problem_for, require_safe_rest
 from solvers.claim import Budget, Status
 from solvers.errors import InputError
 from solvers.taylor.bounder import one_blas_thread
@@ -109,6 +109,8 @@ class Retraining:
         self.problem, self._job, self._budget = problem, job, budget
         self._models = Models.of(problem)
         self._frozen = job.freeze_controller or not (problem.controller or is_derived(problem.system, None))
+        if self._frozen:
+            require_safe_rest(problem)
         self._loop = Loop(problem, options, self._frozen, None)
         about = (
             problem.fingerprint(),

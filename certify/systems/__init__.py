@@ -9,7 +9,7 @@ from certify.support.textfile import read_text, suggest
 from certify.systems.builtin import BUILT_IN, builtin_text
 from certify.systems.deployment import with_deployment
 from certify.systems.expressions import constant_value
-from certify.systems.reader import parse_function, parse_system, with_uncertainty
+from certify.systems.reader import parse_function, parse_system, plant_uses, with_uncertainty
 from certify.systems.system import System
 from certify.systems.writing import system_text
 from solvers.errors import InputError
@@ -21,6 +21,7 @@ __all__ = [
     "load_system",
     "parse_function",
     "parse_system",
+    "plant_uses",
     "with_deployment",
     "with_uncertainty",
 ]

@@ -1,7 +1,7 @@
 """A system file's tables and names, and the forms that its values take: numbers, ranges, matrices, expressions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -23,10 +23,19 @@ _KEYS = (
 
 
 class Document:
-    """Expressions are terms over `source`: the states, the inputs, then the parameters that are named in `free`."""
+    """Expressions are terms over `source`: the states, the inputs, then the parameters that are named in `free`.
+
+    A parameter in `pinned` keeps that value, where its own expression would make it follow a free one.
+    """
 
     def __init__(
-        self, text: str, origin: str, folder: Path | None, models: Sequence[LoadedModel] = (), free: Sequence[str] = ()
+        self,
+        text: str,
+        origin: str,
+        folder: Path | None,
+        models: Sequence[LoadedModel] = (),
+        free: Sequence[str] = (),
+        pinned: Mapping[str, float] = {},
     ) -> None:
         self.origin = origin
         self.file = parse_toml(text, origin)
@@ -50,6 +59,8 @@ class Document:
             if not free:
                 self.number(value, f"[parameters] {name}", " An expression of the states goes under [define].")
             node = self.variables[name] if name in free else self.expression(value, f"[parameters] {name}")
+            if name in pinned and self.source in walk([node]):
+                node = self.scope.terms.number(pinned[name])
             self.scope.declare(name, node, f"{origin}: [parameters]")
         for name, value in self.table("define").items():
             self.scope.declare(name, self.expression(value, f"[define] {name}"), f"{origin}: [define]")
@@ -94,7 +105,7 @@ class Document:
         """A number, or a constant expression such as "pi/2" as a float."""
         number = value if is_number(value) else None
         if isinstance(value, str):
-            number = self.scope.value(self.expression(value, where))
+            number = self.scope.value(self.expression(value, where), f"{self.origin}: {where}")
         if number is None:
             self.fail(where, f'must be a number, or a constant like "pi/2", not {shorten(repr(value))}.{hint}')
         if not abs(number) <= np.finfo(float).max.item():

@@ -14,16 +14,19 @@ from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import NoReturn
 
+import numpy as np
+
 from certify.support.textfile import shorten, suggest
 from certify.systems.functions import ABSENT, ARGUMENTS, SPELLINGS
 from certify.systems.terms import Terms
 from certify.systems.tokens import LIBRARY, NUMBER, SUPERSCRIPT, SYMBOL, canonical, exponent_of, tokens
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator
-from solvers.graph import Graph, Input, Node, walk
+from solvers.graph import Apply, Array, Graph, Input, Node, constant, substitute, walk
 
 MAX_DEPTH = 100
 MAX_TOKENS = 100_000  # in all the expressions of one file
+_ROUNDING = 1e-12  # of the largest part of a constant term: far more than evaluating it in floats loses
 _END = ""
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
 # A file may use one of these both as a name and as the function.
@@ -68,19 +71,41 @@ class Scope:
             )
         return _Parser(self, found, f"{where} = {shorten(text)!r}").whole()
 
-    def value(self, node: Node) -> float | None:
+    def value(self, node: Node, where: str) -> float | None:
         """A constant term as a float, which may be NaN or infinite. None if the term is not constant."""
         if (exact := self.terms.rational.get(node)) is not None:
             return float(exact) if abs(exact) <= sys.float_info.max else math.inf
         if any(isinstance(part, Input) for part in walk([node])):
             return None
-        return float(Evaluator([node])([0.0])[0][0, 0])
+        if _is_at_a_jump(node):
+            raise InputError(
+                f"{where} rounds, or takes the sign of, a value that is too close to the jump to tell its side. Write "
+                "the number itself."
+            )
+        return _values(node).item()
+
+
+def _values(constant_term: Node) -> Array:
+    return Evaluator([constant_term])([0.0])[0][0]
+
+
+def _is_at_a_jump(term: Node) -> bool:
+    """Whether a constant term depends on which side is taken at a step whose argument is zero, up to rounding."""
+    for step in (node for node in walk([term]) if isinstance(node, Apply) and node.function.name == "step"):
+        argument = step.args[0]
+        size = max(np.abs(part).max() for part in Evaluator(walk([argument]))([0.0]))
+        if (near := np.abs(_values(argument)) <= _ROUNDING * size).any():
+            sides = (constant(np.where(near, side, _values(step))) for side in (0.0, 1.0))
+            below, above = (_values(substitute([term], {step: side})[0]).item() for side in sides)
+            if not math.isclose(below, above, rel_tol=_ROUNDING):
+                return True
+    return False
 
 
 def constant_value(text: str, where: str = "the number") -> float:
     """The value of an expression with no variables, such as "-pi/8". `where` names it in messages."""
     scope = Scope()
-    value = scope.value(scope.parse(text, where))
+    value = scope.value(scope.parse(text, where), f"{where} = {shorten(text)!r}")
     if value is None or not math.isfinite(value):
         raise InputError(f"{where} = {shorten(text)!r} is not a finite float. Give a finite number.")
     return value

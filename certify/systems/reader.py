@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from certify.support.textfile import check_keys, shorten, suggest
+from certify.support.textfile import check_keys, parse_toml, printable, shorten, suggest
 from certify.systems.deployment import updated
 from certify.systems.document import MAX_VARIABLES, Document
 from certify.systems.sanity import equilibrium_warnings, is_positive_definite
 from certify.systems.system import Constraint, Cost, Deployment, Policy, System, Uncertainty
 from solvers.claim import Box
-from solvers.graph import Array, Graph, concat, total
+from solvers.graph import Array, Graph, concat, total, walk
 
 _COMPARISON = re.compile("(<=|>=|[<>≤≥⩽⩾])")
 
@@ -30,7 +30,7 @@ def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
     domain = _box(document.interval(pair, f"[domain] {state}") for state, pair in document.each_state("domain").items())
     state_at_rest, input_at_rest = _equilibrium(document, domain)
     system = System(
-        name=name or PurePath(origin).stem,
+        name=printable(name or PurePath(origin).stem).replace("\n", " "),
         states=document.states,
         inputs=document.inputs,
         dynamics=dynamics,
@@ -50,7 +50,8 @@ def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
         parameters={key: document.number(value, key) for key, value in document.table("parameters").items()},
     )
     system = _with_ranges(system, document, document.table("uncertain"))
-    warnings = [*equilibrium_warnings(system), *(warning for model in system.models for warning in model.warnings)]
+    warnings = [*equilibrium_warnings(system), *_frozen_parameters(system)]
+    warnings += [warning for model in system.models for warning in model.warnings]
     return replace(system, warnings=tuple(f"{origin}: {warning}" for warning in warnings))
 
 
@@ -60,9 +61,10 @@ def parse_function(expressions: Sequence[str], system: System, where: str = "exp
 
 
 def with_uncertainty(system: System, ranges: Mapping[str, tuple[float, float]]) -> System:
-    """The system with these ranges in place of its whole [uncertain] table."""
+    """The system with these ranges added to the [uncertain] table of its file, or in place of those there."""
     table = {name: [float(low), float(high)] for name, (low, high) in ranges.items()}
-    return _with_ranges(system, _document_of(system), table)
+    document = _document_of(system)
+    return _with_ranges(system, document, document.table("uncertain") | table)
 
 
 def _document_of(system: System) -> Document:
@@ -70,7 +72,7 @@ def _document_of(system: System) -> Document:
 
 
 def _with_ranges(system: System, nominal: Document, table: Mapping[str, Any]) -> System:
-    ranges = {}
+    ranges, pinned = {}, {}
     for name, pair in table.items():
         where = f"[uncertain] {shorten(name)}"
         if name not in system.parameters:
@@ -85,16 +87,45 @@ def _with_ranges(system: System, nominal: Document, table: Mapping[str, Any]) ->
             )
         if low < high:
             ranges[name] = (low, high)
+        else:
+            pinned[name] = low
     if len(ranges) > MAX_VARIABLES:
         nominal.fail("[uncertain]", f"has {len(ranges)} names, and the limit is {MAX_VARIABLES}. Remove some.")
     if not ranges:
         return replace(system, uncertain=None, safe=tuple(_constraints(nominal))) if system.uncertain else system
     # Equal numbers are one node, so these parameters cannot be picked out of the nominal graph. The text is read again.
     names = tuple(ranges)
-    varied = Document(system.text, nominal.origin, system.folder, system.models, free=names)
+    varied = Document(system.text, nominal.origin, system.folder, system.models, names, pinned)
     values = np.array([system.parameters[name] for name in names])
     uncertain = Uncertainty(names, _box(ranges.values()), values, _dynamics(varied))
     return replace(system, uncertain=uncertain, safe=tuple(_constraints(varied)))
+
+
+def plant_uses(system: System, parameter: str) -> bool:
+    """Whether the plant or [safe] depends on it, itself or through other names. If not, nothing varies with it."""
+    document = _following(system, parameter)
+    terms = [_dynamics(document).output, *(constraint.excess.output for constraint in _constraints(document))]
+    return document.variables[parameter] in walk(terms)
+
+
+def _frozen_parameters(system: System) -> Iterator[str]:
+    """Warns of a controller that seems to be scheduled on a parameter, which it is never told."""
+    policy = parse_toml(system.text, system.name).get("policy", {}) if system.uncertain else {}
+    texts = [text for entry in policy.values() for text in (entry if isinstance(entry, list) else [entry])]
+    for name in system.uncertain.names if system.uncertain and texts else ():
+        document = _following(system, name)
+        if document.variables[name] in walk([document.expression(text, "[policy]") for text in texts]):
+            yield (
+                f"[policy] uses {name}, which is uncertain. The controller that is checked takes its nominal value, "
+                f"{system.parameters[name]:g}; the result says nothing of one that is given the true {name}."
+            )
+
+
+def _following(system: System, parameter: str) -> Document:
+    """The file with this parameter as a variable. Those with a range of their own do not follow it."""
+    own_range = parse_toml(system.text, system.name).get("uncertain", {})
+    pinned = {name: system.parameters[name] for name in own_range if name != parameter}
+    return Document(system.text, system.name, system.folder, system.models, (parameter,), pinned)
 
 
 def _dynamics(document: Document) -> Graph:

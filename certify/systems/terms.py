@@ -24,6 +24,7 @@ _WHOLE: dict[str, Callable[[Fraction], int]] = {
     "floor": math.floor,
     "ceil": math.ceil,
     "trunc": math.trunc,
+    "round": round,
 }
 _MAX_BITS = 4096  # of a rational worth tracking; without a limit, 9^9^9^9 would never end
 
@@ -86,6 +87,9 @@ class Terms:
         try:
             if operation == "^" and values[1].denominator == 1 and abs(values[1]) <= 64:
                 return values[0] ** int(values[1])
+            if operation == "sqrt" and values[0] >= 0:
+                root = Fraction(*map(math.isqrt, values[0].as_integer_ratio()))
+                return root if root * root == values[0] else None
             return _ARITHMETIC[operation](*values) if operation in _ARITHMETIC else None
         except ZeroDivisionError:
             return None

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from certify.simulation.coverage import region_samples
 from certify.simulation.sampling import fastest_rate
 from certify.specification.gain import with_gain
 from certify.specification.loop import close_loop
 from certify.support.textfile import suggest
-from certify.systems import with_deployment, with_uncertainty
+from certify.systems import plant_uses, with_deployment, with_uncertainty
 from certify.systems.system import System
 from certify.verification.bisection import narrow
 from certify.verification.decision import Decision
@@ -20,13 +21,14 @@ from certify.verification.prover import make_chain
 from certify.verification.rulings import Judge, Watcher
 from solvers.claim import Budget
 from solvers.errors import InputError
-from solvers.graph import Select, walk
+from solvers.evaluate import Evaluator
 from solvers.taylor.bounder import one_blas_thread
 
 QUANTITIES = ("period", "delay", "gain", "noise")
 FARTHEST = 100  # times a quantity's scale
 _WITHIN = 0.04  # of the distance from the nominal value to the nearest failure
 _FIRST_PROOF_SECONDS, _LEAST_PROOF_SECONDS = 60.0, 3.0
+_LARGEST = 8e307  # a range that ends beyond this may be wider than a float can hold
 _NOISE_SCALE = 0.01
 
 
@@ -65,8 +67,9 @@ class Ranges:
 def chosen_names(system: System, controlled: bool, vary: Collection[str] | None) -> tuple[list[str], list[str]]:
     """The quantities and the parameters to vary. By default, all that bear on this loop."""
     quantities = [name for name in QUANTITIES[2 * system.discrete :] if controlled]
+    used = [name for name in system.parameters if (vary is None or name in vary) and plant_uses(system, name)]
     if vary is None:
-        return quantities, [name for name in system.parameters if _is_used(system, name)]
+        return quantities, used
     for name in vary:
         if name in QUANTITIES and name not in (*quantities, *system.parameters):
             raise InputError(
@@ -75,29 +78,25 @@ def chosen_names(system: System, controlled: bool, vary: Collection[str] | None)
         if name not in (*quantities, *system.parameters):
             hint = suggest(name, [*quantities, *system.parameters])
             raise InputError(f"--vary: {name!r} is neither a quantity of the loop nor in [parameters]. {hint}")
+        if name not in (*quantities, *used):
+            raise InputError(
+                f"--vary {name}: the plant does not use it, and a controller keeps the nominal value, so nothing would "
+                "vary. Leave it out; `gain` scales the controller."
+            )
     if not vary:
         raise InputError("--vary names nothing. Give names separated by commas, or leave it out to vary all.")
-    return [name for name in quantities if name in vary], [name for name in system.parameters if name in vary]
-
-
-def _is_used(system: System, name: str) -> bool:
-    value = system.parameters[name]
-    varied = with_uncertainty(system, {name: (value, value + abs(value) + 1)})
-    assert varied.uncertain is not None
-    graphs = [varied.uncertain.dynamics, *(constraint.excess for constraint in varied.safe)]
-    return any(
-        isinstance(node, Select) and node.args[0] is graph.input and graph.input.size - 1 in node.indices
-        for graph in graphs
-        for node in walk([graph.output])
-    )
+    return [name for name in quantities if name in vary], used
 
 
 def find_margins(nominal: Verification, vary: Collection[str] | None, budget: Budget, watch: Watcher | None) -> Ranges:
     """A loop that is not verified as it is has no margins."""
     start, problem = time.monotonic(), nominal.problem
+    nominal = replace(
+        nominal, levels=nominal.setting.levels
+    )  # the ranges keep a given mu, but not one that was reached
     quantities, parameters = chosen_names(problem.system, problem.loop.command is not None, vary)
     found: tuple[dict[str, Margin], dict[str, Margin]] = ({}, {})
-    search = _Search(nominal, watch)
+    search = _RangeSearch(nominal, watch)
     if "delay" in quantities and "period" not in quantities and problem.system.deploy.period is None:
         quantities.insert(0, "period")
     jobs = [(0, name) for name in quantities] + [(1, name) for name in parameters] if nominal else []
@@ -115,14 +114,14 @@ class _End:
     capped: bool
 
 
-class _Search:
+class _RangeSearch:
     def __init__(self, nominal: Verification, watch: Watcher | None) -> None:
         self._problem, self._system, levels = nominal.problem, nominal.problem.system, nominal.levels
         eps = nominal.options.eps if levels.half_axes else levels.eps
         self._options = replace(nominal.options, c1=levels.c1, c2=levels.c2, eps=eps, certificate=None)
         self._judge = Judge(make_chain(self._problem, self._options), watch)
         self._rigorous = nominal.rigorous  # the output says whether that check is, and the ranges must be no less so
-        self.cut_short = False
+        self._level, self.cut_short = levels.c2, False
 
     def quantity(self, name: str, found: dict[str, Margin], budget: Budget) -> Margin:
         system, deploy, command = self._system, self._system.deploy, self._problem.loop.command
@@ -135,12 +134,12 @@ class _Search:
             return self._upward(
                 lambda share: replace(system, deploy=replace(deploy, noise=half * share)), start, _NOISE_SCALE, budget
             )
-        scale = 1 / fastest_rate(self._problem.loop)
+        scale = self._time_scale()
         if name == "period":
             return self._upward(
                 lambda period: with_deployment(system, period=period), deploy.period or 0.0, scale, budget
             )
-        if not (period := deploy.period or found["period"].high / 10):
+        if not (period := deploy.period or float(f"{found['period'].high / 10:.6g}")):
             return Margin(0.0, 0.0, 0.0)
         sampled = with_deployment(system, period=period)
         return replace(
@@ -149,12 +148,21 @@ class _Search:
         )
 
     def parameter(self, name: str, budget: Budget) -> Margin:
-        system, value, known = self._system, self._system.parameters[name], self._system.uncertain
-        ranges = (
-            dict(zip(known.names, zip(known.ranges.low, known.ranges.high, strict=True), strict=True)) if known else {}
+        system, value, start = self._system, self._system.parameters[name], None
+        if (known := system.uncertain) is not None and name in known.names:
+            start = tuple(float(ends[known.names.index(name)]) for ends in (known.ranges.low, known.ranges.high))
+        return self._both_ways(
+            lambda *ends: with_uncertainty(system, {name: ends}), value, start or (value, value), budget
         )
-        start = tuple(map(float, ranges.get(name, (value, value))))
-        return self._both_ways(lambda *ends: with_uncertainty(system, ranges | {name: ends}), value, start, budget)
+
+    def _time_scale(self) -> float:
+        """That of the linearised loop, unless the loop is far faster across its region than it is at rest."""
+        loop = self._problem.loop
+        states, widths = region_samples(loop, self._level, 256), loop.domain.high - loop.domain.low
+        moves, offsets = Evaluator([loop.flow])(states)[0] / widths, (states - loop.equilibrium) / widths
+        with np.errstate(all="ignore"):
+            rates = np.nan_to_num(np.abs(moves).max(axis=1) / np.abs(offsets).max(axis=1), posinf=0.0)
+        return 1 / max(fastest_rate(loop), float(np.median(rates)) / 10 if len(rates) else 0.0)
 
     def _upward(self, loop_at: Callable[[float], System], start: float, scale: float, budget: Budget) -> Margin:
         """For a bound such as the period, whose proof covers all smaller values too."""
@@ -180,7 +188,7 @@ class _Search:
 
         def value(distance: float) -> float:
             """With three digits of the distance, so that the printed number is the proved one."""
-            step = distance * scale
+            step = min(max(distance * scale, min(-_LARGEST - start, 0.0)), max(_LARGEST - start, 0.0))
             return round(start + step, 2 - math.floor(math.log10(abs(step)))) if step else start
 
         def trial(distance: float, prove: bool, allowed: Budget) -> Verification:

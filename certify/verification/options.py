@@ -7,7 +7,7 @@ from dataclasses import Field, dataclass, field, fields
 from typing import Any, Literal, TypeAlias
 
 from certify.specification.levels import Request
-from certify.support.arguments import finite, flag, make_budget, positive, require_choice
+from certify.support.arguments import finite, flag, make_budget, positive, require_choice, require_type
 from certify.systems import constant_value
 from certify.systems.system import System
 from certify.verification.ball import read_eps
@@ -94,6 +94,7 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, option in OPTIONS.items():
+            require_type(name, getattr(self, name), option.type)
             if option.metadata["number"] and getattr(self, name) is not None:
                 object.__setattr__(self, name, option.metadata["number"](name, getattr(self, name)))
         if self.mu is not None and self.mu < 0:
@@ -105,9 +106,7 @@ class Options:
         if self.boundary is not None:
             require_choice("boundary", self.boundary, ["inward"])
         for formula, model, role in (("law", "controller", "the controller"), ("lyapunov", "value", "V")):
-            if not isinstance(text := getattr(self, formula), str | None):
-                raise InputError(f"{flag(formula)} is {text!r}. Give the formula as text.")
-            if text is not None and getattr(self, model) is not None:
+            if getattr(self, formula) is not None and getattr(self, model) is not None:
                 raise InputError(f"{flag(formula)} gives {role}, and so does a model. Leave one of them out.")
         self.budget()  # refuses a bad --jobs before any long work
 

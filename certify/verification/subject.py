@@ -53,7 +53,7 @@ def setting_for(loop: ClosedLoop, options: Options, levels: Levels) -> Setting:
         options.request,
         inward=options.boundary == "inward",
         contains=read_boxes(options.contains, loop.system),
-        require_asymptotic=options.require_asymptotic,
+        require_asymptotic=bool(options.require_asymptotic),
     )
 
 
@@ -71,6 +71,12 @@ def unsafe_rest(loop: ClosedLoop) -> str | None:
                 "[equilibrium]."
             )
     return None
+
+
+def require_safe_rest(problem: Problem) -> None:
+    """Refuses to search for a V where none can exist."""
+    if fault := unsafe_rest(problem.loop):
+        raise InputError(f"{problem.system.name}: {fault}")
 
 
 def controlled_loop(options: Options, budget: Budget | None = None) -> Problem:

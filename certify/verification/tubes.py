@@ -122,7 +122,8 @@ class _Survey:
         commands, next_commands, now, self._flow, rate, value, before, gains, *self._slopes = Evaluator(nodes)(points)
         self._rooms = (-rate, np.maximum(before, setting.levels.c1) - value)
         self._changes, self._later_offsets = np.abs(next_commands - commands), now - loop.equilibrium
-        self._gains = gains.reshape(len(points), -1, loop.x.size)
+        # A law such as sign(x) sqrt|x| has no slope at some points. Those nearby speak for them.
+        self._gains = np.nan_to_num(gains, posinf=0.0, neginf=0.0).reshape(len(points), -1, loop.x.size)
         self._extent = np.abs(self._offsets).max(axis=0) + 1e-12
         inner = np.linalg.norm(self._offsets[(before < setting.levels.c1)[:, 0]] / self._extent, axis=1)
         self._scale = self._extent * np.clip(inner.max(initial=0.0), 0.03, 0.5)
@@ -148,7 +149,7 @@ class _Survey:
             return np.asarray(np.abs(slopes) @ speed[:, None] * weights * self._ages)
 
         least = speed * self._afford * min(_WIDEST_DRIFT, _AFFORDABLE / self._harm(at_full_speed))
-        if not np.isfinite([*least, *self._reach]).all():
+        if not np.isfinite([*least, *self._reach, *self._gain.flat, *self._scale]).all():
             return None
         delay = self._system.deploy.delay
         early, late = self._holds(power, 0.0, delay), self._holds(power, delay, span)
@@ -168,6 +169,8 @@ class _Survey:
                     tube.power, nearest.clip(0)
                 )
                 spread = np.maximum(spread, changes.max(axis=0) + 1e-4 * self._reach)
+                if not np.isfinite(spread).all():
+                    return None
                 if (fitted := early.drift(replace(tube, spread=spread), least, self._slack, late=True)) is None:
                     return None
                 lag = fitted

@@ -1,7 +1,10 @@
 """Bounds a claim on batches of boxes with Taylor models."""
 
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -23,6 +26,8 @@ from solvers.taylor.shallow import replace_shallow
 
 _BATCH_WORK = 6e-3  # nominal seconds, so that Python's part is small and Ctrl-C is prompt
 _BOX_WORK = 4e-7  # NumPy's part in each box
+_LIMITS: list[Any] = []  # one for each `one_blas_thread` that is open, in any thread
+_LIMITS_LOCK = threading.Lock()
 
 
 class TaylorBounder:
@@ -158,10 +163,19 @@ def _within(low: Array, high: Array, sheet: Array, edges: Array) -> tuple[Array,
     return np.fmax(low, bottom.T), np.fmin(high, top.T)
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """The cores are shared out by boxes, so BLAS must not start threads of its own."""
-    limit: AbstractContextManager[object] = _thread_pools().limit(limits=1, user_api="blas")
-    return limit
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The cores are shared out by boxes, so BLAS must not start threads of its own.
+
+    The setting is the whole process's, so with checks in several threads the last to finish restores it.
+    """
+    with _LIMITS_LOCK:
+        _LIMITS.append(_thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LIMITS_LOCK:
+            _LIMITS.pop().restore_original_limits()  # only the first of them holds the caller's setting
 
 
 @cache

@@ -43,8 +43,8 @@ def test_an_uncertain_parameter_is_apart_from_an_equal_one_and_moves_those_made_
     assert at(system.dynamics, 1, 2, 8) == at(uncertain.dynamics, 1, 2, 8, 0.5) == [2.25, 15]
     assert at(system.policy.law, 1, 2) == [-0.5]
     assert at(system.safe[0].excess, 1, 2, 3, 4) == [5]
-    assert at(with_uncertainty(system, {"b": (0, 1)}).uncertain.dynamics, 1, 2, 8, 1) == [2.25, 14]
-    assert at(with_uncertainty(system, {}).safe[0].excess, 1, 2, 3) == [-2]
+    assert at(with_uncertainty(system, {"b": (0, 1)}).uncertain.dynamics, 1, 2, 8, 0.5, 1) == [2.25, 14]
+    assert at(with_uncertainty(system, {"m": (0.5, 0.5)}).safe[0].excess, 1, 2, 3) == [-2]
 
 
 def test_inequalities():

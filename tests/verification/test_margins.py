@@ -57,13 +57,13 @@ def test_a_refuted_loop_has_no_margins():
 def test_what_was_proved_is_kept_when_the_search_is_stopped(monkeypatch):
     from certify.verification import margins
 
-    real = margins._Search.parameter
+    real = margins._RangeSearch.parameter
 
     def interrupted(search, name, budget):
         budget.cancel.set()
         return real(search, name, budget)
 
-    monkeypatch.setattr(margins._Search, "parameter", interrupted)
+    monkeypatch.setattr(margins._RangeSearch, "parameter", interrupted)
     found = certify.margins(None, lag(), vary="gain,a", **LEVELS)
     assert found.margins["gain"].low < 0.3 and (found.parameters["a"].low, found.parameters["a"].high) == (1, 1)
     assert found.to_json()["cut_short"] and "Time ran out" in str(found)
