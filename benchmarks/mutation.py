@@ -89,6 +89,20 @@ GROUPS: dict[str, tuple[list[str], dict[str, list[str]]]] = {
             "certify/certificates/checker/points.py": ["holds_at", "fails_at"],
         },
     ),
+    "reader": (
+        [f"adapters/test_{name}.py" for name in ("onnx_operators", "continuity", "onnx_files", "misreadings")],
+        {
+            "adapters/reader/element_types.py": ["typed", "_result_type", "_result_span", "_span", "_product"],
+            "adapters/reader/local_functions.py": ["expanded", "_called"],
+            "adapters/reader/old_opsets.py": ["require_present_meaning"],
+            "adapters/reader/control_flow.py": ["_choose", "_loop", "_scan"],
+            "adapters/reader/masks.py": ["_mask", "_spread", "_keeps_all"],
+            "adapters/reader/operators/arithmetic.py": ["extreme", "_clip", "_remainder", "_rounded", "_cast"],
+            "adapters/reader/operators/branches.py": ["_logic", "_never_nan", "_choice", "_joined", "_guarded"],
+            "adapters/continuity.py": ["without_steps", "gap", "dropped_softplus", "joined"],
+            "adapters/gaps.py": ["_bound"],
+        },
+    ),
 }
 
 _OPPOSITES = [("smaller", "larger"), ("min", "max"), ("minimum", "maximum"), ("any", "all"), ("low", "high")]

@@ -103,7 +103,10 @@ def window_layout(call: Call, kernel: tuple[int, ...]) -> tuple[np.ndarray, ...]
     pads = np.reshape(call.attributes.get("pads", [0] * 2 * rank), (2, rank))
     if (mode := call.attributes.get("auto_pad", "")).startswith("SAME"):
         sizes = np.array(shape[2:])
-        needed = np.maximum((-(-sizes // strides) - 1) * strides + spans - sizes, 0)
+        needed = (-(-sizes // strides) - 1) * strides + spans - sizes
+        if needed.min() < 0 and "Pool" in call.operator:
+            raise Unsupported("its automatic padding is negative, and runtimes then place its windows differently")
+        needed = np.maximum(needed, 0)
         pads = np.array([needed // 2, needed - needed // 2])[:: 1 if mode == "SAME_UPPER" else -1]
     limits.allowed_shape([*shape[:2], *(shape[2:] + pads.sum(axis=0))])
     return strides, dilations, spans, pads
