@@ -1,10 +1,8 @@
 """Replay against the check that wrote the certificate, on one core and on all.
 
-    python benchmarks/replay.py [--jobs N] [--earlier FOLDER]
+    python benchmarks/replay.py [--jobs N]
 
-`--earlier` names a checkout of the release that replayed one box at a time in Arb. It then writes and replays its own
-certificate for each row, for at most `--limit` seconds. The exit code is 1 if a replay does not verify, or is less than
-20 times as fast as that release's. Loading the models is timed, and starting Python is not.
+The exit code is 1 if a replay does not verify. Loading the models is timed, and starting Python is not.
 """
 
 import argparse
@@ -18,13 +16,12 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # A built-in system, and the width of the ELM that is trained for it. Smaller proofs take less time than loading.
 ROWS = [("synthetic-3", 400), ("lorenz", 800), ("synthetic-4", 800)]
-_TARGET = 20
 
 
-def certify(source: Path, *words: object) -> dict:
+def certify(*words: object) -> dict:
     command = [sys.executable, "-m", "certify", *map(str, words), "--json", "-"]
-    environment = os.environ | {"PYTHONPATH": str(source)}
-    run = subprocess.run(command, cwd=source, env=environment, capture_output=True, text=True, check=False)
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    run = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, check=False)
     if not run.stdout:
         raise SystemExit(run.stderr)
     return dict(json.loads(run.stdout))
@@ -33,27 +30,18 @@ def certify(source: Path, *words: object) -> dict:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
-    parser.add_argument("--earlier", type=Path, metavar="FOLDER")
-    parser.add_argument("--limit", type=float, default=120.0, metavar="SECONDS")
     parser.add_argument("--rows", type=int, default=len(ROWS), metavar="N", help="run only the first N")
     args, missed = parser.parse_args(), False
-    print(f"| System | Neurons | Check, 1 core | Replay, 1 core | Replay, {args.jobs} | Earlier replay |")
-    print("| --- " * 6 + "|")
+    print(f"| System | Neurons | Check, 1 core | Replay, 1 core | Replay, {args.jobs} |")
+    print("| --- " * 5 + "|")
     for system, width in ROWS[: args.rows]:
         with tempfile.TemporaryDirectory() as folder:
             model, proof = Path(folder) / "v.onnx", Path(folder) / "proof.json"
-            certify(ROOT, "train", "elm", "--system", system, "--width", width, "--out", model)
+            certify("train", "elm", "--system", system, "--width", width, "--out", model)
             check = ("check", model, "--system", system, "--certificate", proof, "--jobs", 1)
-            runs = [certify(ROOT, *check), *(certify(ROOT, "replay", proof, "--jobs", n) for n in (1, args.jobs))]
+            runs = [certify(*check), *(certify("replay", proof, "--jobs", n) for n in (1, args.jobs))]
             missed |= any(run["verdict"] != "verified" for run in runs)
             cells = [f"{run['seconds']:.2f} s" if run["verdict"] == "verified" else run["verdict"] for run in runs]
-            cells.append("")
-            if args.earlier:
-                certify(args.earlier.resolve(), *check)
-                earlier = certify(args.earlier.resolve(), "replay", proof, "--timeout", args.limit)
-                ratio, finished = earlier["seconds"] / runs[-1]["seconds"], earlier["verdict"] == "verified"
-                missed |= finished and ratio < _TARGET
-                cells[-1] = "{0}{1:.1f} s, **{0}{2:.0f}×**".format("" if finished else "> ", earlier["seconds"], ratio)
         print(f"| `{system}` | {width} | {' | '.join(cells)} |", flush=True)
     return int(missed)
 

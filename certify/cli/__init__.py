@@ -37,7 +37,7 @@ BAD_INPUT, UNKNOWN, OWN_FAULT = 2, 3, 4
 _EXIT_CODES = "exit codes: 0 verified, 1 refuted, 2 bad input, 3 unknown, 4 a fault in certify"
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)  # a new flag would break a script's abbreviation
         self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is a value, not a flag
@@ -79,7 +79,7 @@ def _guarded(words: list[str]) -> int:
 
 def _run(words: list[str]) -> int:
     description = "Proves the level-set Lyapunov conditions of a learned controller, or finds a point that breaks them."
-    parser = _Parser(prog="certify", description=description, epilog=_EXIT_CODES)
+    parser = _CommandParser(prog="certify", description=description, epilog=_EXIT_CODES)
     parser.add_argument("--version", action="version", version=f"certify {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():

@@ -61,6 +61,8 @@ def public(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retur
 
 def require_type(name: str, value: Any, annotation: Any) -> None:
     """For paths, text, switches and functions. Numbers, models and systems are checked where they are read."""
+    if isinstance(annotation, str) and annotation.startswith("Callable"):  # one that was left unevaluated
+        annotation = Callable | None
     kinds = (
         {get_origin(one) or one for one in get_args(annotation)} if isinstance(annotation, UnionType) else {annotation}
     )

@@ -34,13 +34,25 @@ def memory() -> float:
 
 
 def address_limit() -> float:
-    """In bytes: the lower of `ulimit -v` and `ulimit -d`, which only Linux enforces."""
+    """In bytes: the lower of `ulimit -v` and `ulimit -d`."""
+    return min(_limits())
+
+
+def address_room(process: int) -> float:
+    """The bytes that a process with our limits can still ask for."""
+    pages = Path(f"/proc/{process}/statm").read_text().split()
+    sizes = (int(pages[index]) * os.sysconf("SC_PAGE_SIZE") for index in (0, 5))
+    return min(limit - size for limit, size in zip(_limits(), sizes, strict=True))
+
+
+def _limits() -> list[float]:
+    """On all addresses, and on data. Only Linux enforces them."""
     if sys.platform != "linux":
-        return math.inf
+        return [math.inf, math.inf]
     import resource
 
     limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min((limit for limit in limits if limit != resource.RLIM_INFINITY), default=math.inf)
+    return [math.inf if limit == resource.RLIM_INFINITY else limit for limit in limits]
 
 
 def ran_out(error: BaseException) -> bool:
@@ -48,7 +60,8 @@ def ran_out(error: BaseException) -> bool:
     if isinstance(error, MemoryError):
         return True
     if isinstance(error, InputError):
-        return isinstance(error.__context__, ImportError | MemoryError) and ran_out(error.__context__)
+        cause = error.__cause__ or error.__context__
+        return isinstance(cause, InputError | ImportError | MemoryError | RuntimeError) and ran_out(cause)
     with suppress(OSError):
         if peak := re.search(r"VmPeak:\s*(\d+) kB", Path("/proc/self/status").read_text()):
             return 1024 * int(peak[1]) + _LARGEST_LIBRARY > address_limit()

@@ -107,7 +107,7 @@ def check_keys(table: Mapping[str, Any], known: Collection[str], where: str) -> 
     """Refuses a key that is not known. `where` names the file and the table."""
     for key in table:
         if key not in known:
-            raise InputError(f"{where}: unknown key {shorten(key)!r}. {suggest(key, known)}")
+            raise InputError(f"{where}: unknown key {shorten(str(key))!r}. {suggest(str(key), known)}")
 
 
 def suggest(word: str, known: Collection[str]) -> str:

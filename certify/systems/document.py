@@ -11,7 +11,7 @@ import numpy as np
 from adapters import LoadedModel
 from certify.support.textfile import check_keys, parse_toml, shorten
 from certify.systems.expressions import Scope
-from certify.systems.models import Models
+from certify.systems.models import PlantModels
 from solvers.errors import InputError
 from solvers.graph import Array, Graph, Node, affine, concat, substitute, variable, walk
 
@@ -52,7 +52,7 @@ class Document:
         for key, declared in (("states", self.states), ("inputs", self.inputs)):
             for name in declared:
                 self.scope.declare(name, self.variables[name], f"{origin}: {key}")
-        self.models = Models(self.table("models"), origin, folder, models)
+        self.models = PlantModels(self.table("models"), origin, folder, models)
         for name in self.table("models"):
             self.scope.declare_model(name, partial(self.models.graph, name), f"{origin}: [models]")
         for name, value in self.table("parameters").items():

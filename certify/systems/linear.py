@@ -8,14 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from certify.systems.system import System
-from solvers.differentiate import gradient, jacobian
+from solvers.differentiate import gradient, jacobian, pullback
 from solvers.evaluate import evaluate
-from solvers.graph import Array, Graph, affine, total, variable
+from solvers.graph import Array, Graph, affine, substitute, total, variable
 
 _MARGINAL = 1e-9  # a pole this close to the axis, relative to the fastest, is on it
 
 
 def jacobian_at(graph: Graph, point: Array) -> Array:
+    """All rows come from one backward pass, unless an undefined slope in one of them has spoilt the others."""
+    width, height = graph.input.size, graph.output.size
+    weights, both = variable(height), variable(width + height)
+    row = substitute([pullback(graph.output, graph.input, weights)], {graph.input: both[:width], weights: both[width:]})
+    rows = evaluate(Graph(both, row[0]), np.hstack([np.tile(point, (height, 1)), np.eye(height)]))
+    if np.isfinite(rows).all():
+        return np.array(rows)
     rows = evaluate(Graph(graph.input, jacobian(graph.output, graph.input)), point)
     return rows.reshape(graph.output.size, graph.input.size)
 

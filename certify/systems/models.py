@@ -11,7 +11,7 @@ from solvers.errors import InputError
 from solvers.graph import Graph
 
 
-class Models:
+class PlantModels:
     """Reads each file at its first call, whose arguments tell a model of open shape how many inputs it has."""
 
     def __init__(

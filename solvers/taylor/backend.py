@@ -11,7 +11,7 @@ from solvers.taylor.pilot import Pilot
 from solvers.taylor.program import TooLarge
 from solvers.taylor.settings import first_settings
 
-_MOST_STATES = 32  # kernels are unrolled, and beyond this they take too long to compile
+_MOST_VARIABLES = 32  # kernels are unrolled, and beyond this they take too long to compile
 _ALONE_SECONDS = 0.02  # most proofs are over before more threads could help
 _LOCAL_SECONDS = 0.5  # and these before a cluster could
 
@@ -37,8 +37,9 @@ class Taylor:
         return (self._checkpoint.warnings if self._checkpoint else ()) + (lost if self._scheduler_lost else ())
 
     def decide(self, claim: Claim, budget: Budget) -> Answer:
-        if claim.input.size > _MOST_STATES:
-            return Answer("unknown", reason=f"it takes at most {_MOST_STATES} states, and this has {claim.input.size}")
+        if claim.input.size > _MOST_VARIABLES:
+            counted = f"{claim.input.size}, counting states, parameters, errors and time"
+            return Answer("unknown", reason=f"it takes at most {_MOST_VARIABLES} variables, and this has {counted}")
         with one_blas_thread():
             try:
                 return self._decide(claim, budget)

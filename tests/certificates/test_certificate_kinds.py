@@ -220,6 +220,35 @@ def test_a_witness_against_a_sampled_loop(written, replayed):
         assert replayed(refuted, edit).verdict == "failed"
 
 
+@pytest.fixture
+def shown(tmp_path, run_certify):
+    def run(text, change=lambda _: None):
+        change(document := json.loads(text))
+        (tmp_path / "proof.json").write_text(json.dumps(document | {"checksum": checksum(document)}))
+        code, out, err = run_certify("replay", tmp_path / "proof.json", "--json", "-")
+        return (json.loads(out)["subject"] if out else None), code, err
+
+    return run
+
+
+def test_replay_says_what_the_check_put_in_place_of_the_system_s_own(written, shown):
+    assert "overrides" not in shown(written(PLANT))[0]
+    late = in_system("[policy]", "[deploy]\nperiod = 0.05\ndelay = 0.9\n[policy]")
+    subject, code, text = shown(written(PLANT, period=0.05), late)
+    assert code == 0 and subject["overrides"] == "delay = 0.0, where the system says 0.9" in text
+    subject, code, _ = shown(written(PLANT, law="-4*x"))
+    assert (code, subject["controller"], subject["overrides"]) == (
+        0,
+        "the law -4*x",
+        "the system's own law is not used",
+    )
+
+
+def test_a_law_beside_a_controller_is_refused(written, shown):
+    _, code, text = shown(written(PLANT, law="-4*x"), setting("controller", {"output": None, "files": []}))
+    assert code == 2 and "both a `controller` and a `law`" in text
+
+
 def test_the_checker_imports_nothing_of_the_engine():
     code = "import sys, certify.certificates.checker.checker; print(*sys.modules)"
     environment = os.environ | {"PYTHONPATH": str(ROOT)}

@@ -135,7 +135,7 @@ def test_models_of_random_graphs_hold_their_values(seed, monkeypatch):
     x, output = random_graph(random, n)
     low, high = random_box(random, n, 10 ** random.uniform(-3, 0) if seed % 4 else 1e-13)
     checker = BoxChecker(Claim("any", x, (), (Inequality(output, ">", 0.0),)), np.zeros(n), np.eye(n))
-    tape = Tape(low[None], high[None], hints.Effort(checker.nodes, n))
+    tape = Tape(low[None], high[None], hints.Degrees(checker.nodes, n))
     models = checker.models(tape, tape.coordinates)
     for node in checker.nodes[::-7]:
         tape.tighten(models[node])

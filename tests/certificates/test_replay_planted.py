@@ -40,7 +40,7 @@ def closes_a_box(claim, problem, random):
             low, high = np.clip([inner[0] - reach[0], inner[1] + reach[1]], region.low, region.high)
             with np.errstate(all="ignore"):
                 checker, regions = BoxChecker(claim, np.zeros(n), np.eye(n)), np.array([[region.low, region.high]])
-                return checker.check(low, high, regions, hints.Effort(checker.nodes, n))[0].any()
+                return checker.check(low, high, regions, hints.Degrees(checker.nodes, n))[0].any()
     return True
 
 

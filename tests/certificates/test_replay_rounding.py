@@ -4,14 +4,14 @@ from fractions import Fraction
 
 import numpy as np
 
-from certify.certificates.checker.hints import Effort
+from certify.certificates.checker.hints import Degrees
 from certify.certificates.checker.models import Tape
 from solvers.graph import affine, constant, walk
 
 
 def assert_holds(node, exact):
     nodes = walk([node])
-    tape, models = Tape(np.zeros((1, 1)), np.zeros((1, 1)), Effort(nodes, 1)), {}
+    tape, models = Tape(np.zeros((1, 1)), np.zeros((1, 1)), Degrees(nodes, 1)), {}
     for one in nodes:
         models[one] = model = tape.model(one, [models[arg] for arg in one.args])
     assert Fraction(model.low.item()) <= exact <= Fraction(model.high.item())

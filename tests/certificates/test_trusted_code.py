@@ -1,4 +1,4 @@
-"""docs/trusted-code.md lists all that a replay rests on, with its size. Run this file to rewrite the sizes."""
+"""docs/trusted-code.md lists all that a replay and a check rest on, with its size. Run this file to rewrite the sizes."""
 
 import ast
 import re
@@ -10,7 +10,7 @@ PAGE = ROOT / "docs" / "trusted-code.md"
 
 
 def tables():
-    """The rows of each table, as lists of cells: trusted by replay, imported only, and trusted without replay."""
+    """The rows of each table, as lists of cells: trusted and only imported by replay, then the same for a check."""
     blocks = re.findall(r"(?:^\|.*\n)+", PAGE.read_text(encoding="utf-8"), re.MULTILINE)
     return [[[cell.strip() for cell in row.split("|")[1:-1]] for row in block.splitlines()[2:]] for block in blocks]
 
@@ -23,7 +23,7 @@ def files(cell):
 
 def sizes():
     """Each row that has a size, with the true one."""
-    trusted, untrusted, engine = tables()
+    trusted, untrusted, engine, _ = tables()
     excused = {
         file for where, _ in untrusted for file in files(where) if f"`{file.relative_to(ROOT).as_posix()}`" in where
     }
@@ -49,19 +49,31 @@ def imported_by(path):
             yield from (file for file in (stem.with_suffix(".py"), stem / "__init__.py") if holds_code(file))
 
 
-def test_the_list_holds_all_that_replay_imports():
-    trusted, untrusted, _ = tables()
+def trusted_imports(command, trusted, untrusted):
+    """The trusted files that a command reaches. Whatever one of them imports must be in one of the tables."""
     listed = {file for _, where, _ in trusted for file in files(where)}
     excused = {file for where, _ in untrusted for file in files(where)}
     # These two only name the version and the commands. What they import is loaded when it is asked for.
     reached, pending = {ROOT / "certify" / "__init__.py", ROOT / "certify" / "cli" / "__init__.py"}, []
-    pending.append(ROOT / "certify" / "cli" / "replay.py")
+    pending.append(ROOT / "certify" / "cli" / f"{command}.py")
     while pending:
         if (path := pending.pop()) not in reached:
-            assert path in listed | excused, f"{path} is missing from {PAGE.name}"
             reached.add(path)
             pending += imported_by(path) if path in listed else []
-    assert {ROOT / "solvers" / "claim.py", ROOT / "certify" / "specification" / "convergence.py"} <= reached & listed
+    missing = {path.relative_to(ROOT).as_posix() for path in reached - listed - excused}
+    assert missing == {"certify/__init__.py", "certify/cli/__init__.py"}, f"the others are missing from {PAGE.name}"
+    return {path.relative_to(ROOT).as_posix() for path in reached & listed}
+
+
+def test_the_list_holds_all_that_replay_imports():
+    trusted, untrusted, *_ = tables()
+    assert {"solvers/claim.py", "certify/specification/convergence.py"} <= trusted_imports("replay", trusted, untrusted)
+
+
+def test_the_list_holds_all_that_a_check_imports():
+    trusted, untrusted, engine, proposing = tables()
+    reached = trusted_imports("check", trusted + engine, untrusted + proposing)
+    assert {f"certify/verification/{name}.py" for name in ("subject", "options", "ball", "decision")} <= reached
 
 
 def test_the_sizes_are_right():

@@ -262,7 +262,7 @@ def test_too_large_a_workspace_is_unknown(monkeypatch):
 
 
 def test_too_many_states_are_declined():
-    assert "at most 32 states" in decide(above(lambda x: x[0], -2.0, n=200)).reason
+    assert "at most 32 variables" in decide(above(lambda x: x[0], -2.0, n=200)).reason
 
 
 def test_a_very_long_chain_of_products_needs_no_recursion():

@@ -83,3 +83,26 @@ def test_a_rigorous_check_gets_no_range_from_a_solver_that_ignores_rounding(monk
 def test_convergence_cannot_be_required_of_a_range():
     with pytest.raises(certify.InputError, match="not proved over a range"):
         certify.margins(None, lag(), require_asymptotic=True, **LEVELS)
+
+
+def test_what_only_the_controller_uses_has_no_margin():
+    system = lag(law="-unused*x")
+    with pytest.raises(certify.InputError, match="the plant does not use it"):
+        certify.margins(None, system, vary="unused", **LEVELS)
+
+
+def test_the_printed_ends_are_the_proved_ones_and_no_unkept_mu_is_shown():
+    found = certify.margins(None, lag(parameters={"a": 1.23456789}), vary="a", **LEVELS)
+    pole, row = found.parameters["a"], next(line for line in str(found).splitlines() if line.split()[:1] == ["a"])
+    numbers = [float(word) for word in row.split() if word.lstrip("-")[0].isdigit()]
+    assert numbers[1:3] == [pole.low, pole.high] and found.to_json()["levels"]["mu"] is None
+
+
+def test_a_law_with_no_slope_at_rest_has_a_period_margin():
+    found = certify.margins(None, lag(motion="u", law="-x^3"), vary="period", **LEVELS)
+    assert 0.25 < found.margins["period"].high < 2 / 0.9
+
+
+def test_a_huge_parameter_does_not_overflow():
+    found = certify.margins(None, lag(motion="a*1e-307*x + u", parameters={"a": 1e307}), vary="a", **LEVELS)
+    assert found.parameters["a"].low < 0 and 1e307 <= found.parameters["a"].high < 4e307

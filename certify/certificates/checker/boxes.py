@@ -45,9 +45,9 @@ class BoxChecker:
         self.nodes = walk([claim.input, *(node for goal in self._goals for node in (goal.term, *goal.needs))])[1:]
         self._twins, self._nonnegative = _twins(self.nodes), _nonnegative(self.nodes)
 
-    def check(self, low: Array, high: Array, regions: Array, effort: hints.Effort) -> tuple[np.ndarray, Array]:
+    def check(self, low: Array, high: Array, regions: Array, degrees: hints.Degrees) -> tuple[np.ndarray, Array]:
         """Whether the claim holds on the part of each box in its region [boxes, 2, n], and which axes are to blame."""
-        tape = Tape(low, high, effort)
+        tape = Tape(low, high, degrees)
         x = tape.model(self._frame, [tape.coordinates])
         holds = np.array(((x.low > regions[:, 1]) | (x.high < regions[:, 0])).any(axis=1))
         x.low, x.high = np.maximum(x.low, regions[:, 0]), np.minimum(x.high, regions[:, 1])

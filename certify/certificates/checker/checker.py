@@ -78,11 +78,11 @@ def _check_boxes(claim: Claim, proof: Subdivision, stored: _Batch, budget: Budge
     """These bounds differ from the engine's, so a box that they cannot close is halved, to a fixed depth."""
     checker, start = BoxChecker(claim, proof.origin, proof.matrix), time.monotonic()
     regions = np.array([(region.low, region.high) for region in claim.regions])
-    effort = hints.Effort(checker.nodes, claim.input.size, budget.jobs)
+    degrees = hints.Degrees(checker.nodes, claim.input.size, budget.jobs)
 
     def halves_of_open(batch: _Batch) -> _Batch:
         with np.errstate(all="ignore"):
-            holds, blame = checker.check(batch.sides[:, 0], batch.sides[:, 1], regions[batch.regions], effort)
+            holds, blame = checker.check(batch.sides[:, 0], batch.sides[:, 1], regions[batch.regions], degrees)
             rest = batch[~holds]
             axes = hints.split_axes(blame[~holds], rest.sides, rest.halvings)
         if (deepest := rest.halvings.sum(axis=1) >= _HALVINGS * claim.input.size).any():
@@ -96,8 +96,8 @@ def _check_boxes(claim: Claim, proof: Subdivision, stored: _Batch, budget: Budge
         while pending:
             if budget.spent:
                 raise TimeoutError
-            taken = _take(pending, hints.how_many(pending[-1].halvings, effort.batch * budget.jobs))
-            count = hints.workers(len(taken), effort.batch, budget.jobs)
+            taken = _take(pending, hints.how_many(pending[-1].halvings, degrees.batch * budget.jobs))
+            count = hints.workers(len(taken), degrees.batch, budget.jobs)
             results = list(pool.map(halves_of_open, (taken[i::count] for i in range(count))))
             pending += [one for one in results if len(one)]
             bounded, done = bounded + len(taken), done + taken.weight - sum(one.weight for one in results)

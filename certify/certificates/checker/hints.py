@@ -17,7 +17,7 @@ _TURNS = 8  # of the search for a multiplier
 _LAG = 5  # halvings by which one axis may fall behind another
 
 
-class Effort:
+class Degrees:
     """The degrees of the models, where their errors are tightened, and how many boxes make a batch."""
 
     def __init__(self, nodes: list[Node], variables: int, jobs: int = 1) -> None:

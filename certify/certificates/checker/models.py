@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from certify.certificates.checker.functions import UnknownRuleError, approximation, extent, hinge
-from certify.certificates.checker.hints import Effort
+from certify.certificates.checker.hints import Degrees
 from certify.certificates.checker.polynomials import HUGE, TINY, UP, U, above, basis, below, combine
 from solvers.graph import Affine, Apply, Array, Concat, Constant, Node, Product, Select, Sum
 
@@ -41,8 +41,8 @@ class Model:
 class Tape:
     """The rule for each kind of node. It keeps the models in the order in which they were made."""
 
-    def __init__(self, low: Array, high: Array, effort: Effort) -> None:
-        (self._boxes, self._n), self._effort = low.shape, effort
+    def __init__(self, low: Array, high: Array, degrees: Degrees) -> None:
+        (self._boxes, self._n), self._degrees = low.shape, degrees
         self.models: list[Model] = []
         self._lowered: dict[tuple[Model, int], Model] = {}
         centre = 0.5 * low + 0.5 * high
@@ -66,7 +66,7 @@ class Tape:
             case Select():
                 return self._select(node.indices, args[0])
             case Concat():
-                return self._concat([self.lowered(arg, self._effort.degree) for arg in args])
+                return self._concat([self.lowered(arg, self._degrees.degree) for arg in args])
         raise UnknownRuleError(f"the node {node}")
 
     def lowered(self, a: Model, degree: int) -> Model:
@@ -135,8 +135,8 @@ class Tape:
         if a.degree == 0:
             degree, terms, norms, cut = b.degree, b.terms * a.terms[0], b.norms * a.norms[0], np.zeros(1)
         else:
-            a, b = (self.lowered(one, self._effort.degree) for one in (a, b))
-            degree = min(a.degree + b.degree, self._effort.degree)
+            a, b = (self.lowered(one, self._degrees.degree) for one in (a, b))
+            degree = min(a.degree + b.degree, self._degrees.degree)
             terms, norms, cut = self._zeros(degree, a), None, _beyond(a.norms, b.norms, degree)
             terms[: len(b.terms)] = b.terms * a.terms[0]
             terms[1 : len(a.terms)] += a.terms[1:] * b.terms[0]
@@ -161,25 +161,25 @@ class Tape:
         middle, radius = middle @ node.weight.T + node.bias, (radius + rounding) * UP
         links = ((a, partial(_times, matrix=node.weight)),)
         model = self._made(terms, a.degree, rounding, carried, middle - radius, middle + radius, links)
-        if node in self._effort.outputs:
+        if node in self._degrees.outputs:
             self.tighten(model)
         return model
 
     def _apply(self, node: Apply, a: Model) -> Model:
         """f(v) as a polynomial in s = (v - centre) / radius, or as an interval where that has the smaller error."""
-        name, a = node.function.name, self.lowered(a, self._effort.degree)
+        name, a = node.function.name, self.lowered(a, self._degrees.degree)
         bottom, top = extent(name, a.low, a.high)
         middle, half = 0.5 * bottom + 0.5 * top, (top - bottom) / 2 + (np.abs(bottom) + np.abs(top)) * U + 0 * a.error
         if name == "step" or a.degree == 0:
             return self._made(middle[None], 0, half, 0 * half, bottom, top, ((a, np.zeros_like),), np.abs(middle)[None])
-        centre, degree = a.terms[0], self._effort.degree_of(node, a.degree)
+        centre, degree = a.terms[0], self._degrees.degree_of(node, a.degree)
         low, high = np.minimum(a.low, centre), np.maximum(a.high, centre)
         radius = np.maximum(high - centre, centre - low) * UP + TINY
         norms, noise = a.norms / radius, a.error / radius
         if name in ("relu", "abs"):
-            series, error = hinge(name, centre, radius, low, high, self._effort.bends(norms, noise))
+            series, error = hinge(name, centre, radius, low, high, self._degrees.bends(norms, noise))
         else:
-            series, error = approximation(name, centre, radius, self._effort.order(degree))
+            series, error = approximation(name, centre, radius, self._degrees.order(degree))
         if len(series) > degree + 1:
             series, distance = basis(1, len(series) - 1).lowered(series, degree)
             error += distance
