@@ -1,4 +1,4 @@
-"""docs/trusted-code.md lists all that a replay and a check rest on, with its size. Run this file to rewrite the sizes."""
+"""docs/trusted-code.md lists all that a replay and a check rest on. Run this file to rewrite the sizes there."""
 
 import ast
 import re

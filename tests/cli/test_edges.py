@@ -8,11 +8,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from small_plants import plant_text
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import certify
 from certify.support import memory
-from small_plants import plant_text
 from solvers.taylor.bounder import one_blas_thread
 
 ROOT = Path(__file__).parents[2]

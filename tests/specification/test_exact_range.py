@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from small_plants import function, plant
 
 from certify.specification.exact_range import upper_bound
-from small_plants import function, plant
 from solvers.evaluate import evaluate
 
 PLANE = plant(x="-x", y="-y")

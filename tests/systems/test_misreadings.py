@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from small_plants import plant
 
 import certify
 from certify.systems import constant_value
 from certify.systems.linear import jacobian_at
-from small_plants import plant
 from solvers.evaluate import evaluate
 
 LAG = {"states": ["x"], "inputs": ["u"], "domain": {"x": [-1, 1]}, "policy": {"law": "-2*x"}}
