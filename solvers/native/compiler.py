@@ -102,7 +102,7 @@ class Compiler:
 def _cache_folder() -> Path | None:
     """A folder for this source, this LLVM and this processor. Code is run from it, so it must be the user's own."""
     version = hashlib.sha256(f"{llvmlite.__version__} {llvm.get_host_cpu_name()} {_features()}".encode())
-    for package in ("native", "functions", "taylor/kernels"):
+    for package in ("native", "functions", "taylor/kernels", "reach/kernels"):
         for source in sorted((Path(__file__).parents[1] / package).glob("*.py")):
             version.update(source.read_bytes())
     try:

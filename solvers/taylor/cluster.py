@@ -81,9 +81,12 @@ def _deal(run: Run, client: Any, flying: dict[Any, tuple[Tree, Boxes, float]], h
     assert isinstance(bounder, TaylorBounder)
     job = pickle.dumps((run.claim, bounder.settings))
     for batch in tree.deal(hands, _MOST_BOXES):
-        order = pickle.dumps((job, batch, tree.leaves is not None))
-        future = client.submit(portable_task(), _engine_hash(), order, pure=False)
-        flying[future] = tree, batch, time.monotonic()
+        flying[submit(client, work, job, batch, tree.leaves is not None)] = tree, batch, time.monotonic()
+
+
+def submit(client: Any, function: Callable[..., object], *arguments: object) -> Any:
+    """A future for what `portable_task` gives for this call of one of our functions."""
+    return client.submit(portable_task(), _engine_hash(), pickle.dumps((function, *arguments)), pure=False)
 
 
 def _collect(run: Run, future: Any, flying: dict[Any, tuple[Tree, Boxes, float]]) -> None:
@@ -126,7 +129,8 @@ def portable_task() -> Callable[[str, bytes], bytes | str]:
             return f"cannot import certify ({error})"
         if cluster._engine_hash() != engine:
             return "has another release of certify"
-        return pickle.dumps(cluster.work(*pickle.loads(order)))
+        function, *arguments = pickle.loads(order)
+        return pickle.dumps(function(*arguments))
 
     return task
 

@@ -90,7 +90,7 @@ def apply(k: Kernel, space: Space, degree: int, name: str, nonnegative: bool, be
                 series = function.bent_series(centre, low, high, _price_of_curvature(v))
             else:
                 series = function.series(centre, low, high, radius, space.degree + _SPARE_ORDERS * function.smooth)
-            terms = _economise(series, radius, space.degree)
+            terms = economise(series, radius, space.degree)
             curved, own = _compose(terms, v, space.degree)
             first = k.lane(terms.terms[1] if terms.terms[1:] else 0.0)
             whole = own + abs(first) * v.error
@@ -113,7 +113,7 @@ def flat(bottom: Lane, top: Lane) -> tuple[Lane, Lane]:
     return middle, larger(top - middle, middle - bottom)
 
 
-def _economise(series: Series, radius: Lane, degree: int) -> Series:
+def economise(series: Series, radius: Lane, degree: int) -> Series:
     """Drops the Chebyshev components above the degree. |Tⱼ| ≤ 1, so each costs no more than its coefficient."""
     top = len(series.terms) - 1
     if top <= degree:

@@ -1,0 +1,1 @@
+"""Steps sets of states through time. It knows graphs, and nothing of control."""

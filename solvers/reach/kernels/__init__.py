@@ -1,0 +1,1 @@
+"""The arithmetic of forms. Sizes are arguments, so each kernel is compiled once for all problems."""
