@@ -10,13 +10,14 @@ import numpy as np
 
 from adapters import LoadedModel
 from certify.support.textfile import check_keys, parse_toml, shorten
-from certify.systems.expressions import Scope
+from certify.systems.expressions import Comparison, Scope
 from certify.systems.models import PlantModels
 from solvers.errors import InputError
 from solvers.graph import Array, Graph, Node, affine, concat, substitute, variable, walk
 
 MAX_VARIABLES = 256  # states, inputs, and uncertain parameters
 _KEYS = (
+    "mechanics",
     *("name", "states", "inputs", "parameters", "define", "models", "dynamics", "next", "domain", "equilibrium"),
     *("cost", "limits", "policy", "uncertain", "deploy", "safe", "training"),
 )
@@ -111,6 +112,13 @@ class Document:
         if not abs(number) <= np.finfo(float).max.item():
             self.fail(where, "is not a finite float. Give a finite number.")
         return float(number)
+
+    def inequalities(self, text: Any, where: str) -> list[Comparison]:
+        """A statement made of inequalities with `and`, `or` and `not`. It is true wherever all of these hold."""
+        if not isinstance(text, str):
+            example = f'"abs({self.states[0]}) <= 0.5"'
+            self.fail(where, f"must be an inequality in quotes, with <=, >=, < or >, such as {example}.")
+        return self.scope.comparisons(text, f"{self.origin}: {where}")
 
     def numbers(self, value: Any, where: str, count: int, noun: str) -> Array:
         """One number for each state or input, or a single one for all of them."""

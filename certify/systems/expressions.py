@@ -3,8 +3,14 @@
 sum     = product {("+" | "-") product}
 product = signed {("*" | "/" | "%") signed}
 signed  = ("+" | "-" | "√") signed | atom [superscript | ("^" | "**") signed]
-atom    = number | name | function [superscript] call | model call ["[" digits "]"] | "(" sum ")"
+atom    = number | name [index] | function [superscript] call | model call [index] | choice | "(" sum ")"
 call    = "(" sum {"," sum} ")"
+index   = "[" digits "]"
+choice  = "where" "(" either "," sum "," sum ")" | "Piecewise" "(" piece {"," piece} ")"
+piece   = "(" sum "," (either | "True") ")"
+either  = both {("or" | "|") both}
+both    = test {("and" | "&") test}
+test    = ("not" | "~") test | "(" either ")" | sum comparison sum {comparison sum}
 """
 
 import math
@@ -12,17 +18,27 @@ import re
 import sys
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from certify.support.textfile import shorten, suggest
 from certify.systems.functions import ABSENT, ARGUMENTS, SPELLINGS
 from certify.systems.terms import Terms
-from certify.systems.tokens import LIBRARY, NUMBER, SUPERSCRIPT, SYMBOL, canonical, exponent_of, tokens
+from certify.systems.tokens import (
+    COMPARISON,
+    INDEXED,
+    LIBRARY,
+    NUMBER,
+    SUPERSCRIPT,
+    SYMBOL,
+    canonical,
+    exponent_of,
+    tokens,
+)
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator
-from solvers.graph import Apply, Array, Graph, Input, Node, constant, substitute, walk
+from solvers.graph import Apply, Array, Graph, Input, Node, apply, constant, substitute, walk
 
 MAX_DEPTH = 100
 MAX_TOKENS = 100_000  # in all the expressions of one file
@@ -33,6 +49,14 @@ _CONSTANTS = {"pi": math.pi, "π": math.pi}
 _NEVER_HIDDEN = ("sin", "cos", "tan", "tanh", "atan", "exp", "log", "sqrt", "abs", "min", "max")
 _COUNTS = {1: "one", 2: "two", 3: "three"}
 _INSTEAD = {"|": "Write abs(x) for |x|.", "@": "Write the product out, or give the matrices A and B."}
+_OR, _AND = ("or", "|"), ("and", "&")
+
+
+class Comparison(NamedTuple):
+    """It holds where excess ≤ 0, or where excess < 0 if it is strict."""
+
+    excess: Node
+    strict: bool
 
 
 class Scope:
@@ -53,7 +77,7 @@ class Scope:
         self.models[self._new(name, where)] = graph
 
     def _new(self, name: str, where: str) -> str:
-        if not name.isidentifier():
+        if not INDEXED.sub("", name).isidentifier():
             raise InputError(
                 f"{where}: {shorten(name)!r} cannot be a name. Use letters, digits and _, with no digit first."
             )
@@ -62,6 +86,13 @@ class Scope:
         return canonical(name)
 
     def parse(self, text: str, where: str) -> Node:
+        return self._parser(text, where).whole()
+
+    def comparisons(self, text: str, where: str) -> list[Comparison]:
+        """A statement such as "-1 < x < 1 or v >= 0". It is true wherever all of these comparisons hold."""
+        return self._parser(text, where).statement()
+
+    def _parser(self, text: str, where: str) -> "_Parser":
         found = tokens(text, self.coming)
         self._tokens_left -= len(found)
         if self._tokens_left < 0:
@@ -69,7 +100,7 @@ class Scope:
                 f"{where}: the expressions hold more than {MAX_TOKENS:,} names, numbers and symbols, which is the "
                 "limit. Name repeated parts under [define]."
             )
-        return _Parser(self, found, f"{where} = {shorten(text)!r}").whole()
+        return _Parser(self, found, f"{where} = {shorten(text)!r}")
 
     def value(self, node: Node, where: str) -> float | None:
         """A constant term as a float, which may be NaN or infinite. None if the term is not constant."""
@@ -122,6 +153,99 @@ class _Parser:
         self._expect(_END)
         return node
 
+    def statement(self) -> list[Comparison]:
+        parts = self._either(negated=False)
+        self._expect(_END)
+        return parts
+
+    def _either(self, negated: bool) -> list[Comparison]:
+        """A negation is passed down to the comparisons, by De Morgan's laws."""
+        groups = [self._both(negated)]
+        while self._take(*_OR):
+            groups.append(self._both(negated))
+        return self._joined(groups, all_hold=negated)
+
+    def _both(self, negated: bool) -> list[Comparison]:
+        groups = [self._test(negated)]
+        while self._take(*_AND):
+            groups.append(self._test(negated))
+        return self._joined(groups, all_hold=not negated)
+
+    def _test(self, negated: bool) -> list[Comparison]:
+        self._descend()
+        if self._ahead[-1] not in self._scope.coming and self._take("not", "~"):
+            parts = self._test(not negated)
+        elif self._ahead[-1] == "(" and self._after_brackets() in (*_OR, *_AND, ")", ",", _END):
+            self._take("(")
+            parts = self._either(negated)
+            self._expect(")")
+        else:
+            left, chain = self._sum(), []
+            while COMPARISON.fullmatch(self._ahead[-1]):
+                symbol, right = self._ahead.pop(), self._sum()
+                sides = (left, right) if (symbol[0] in "<≤⩽") != negated else (right, left)
+                chain.append([Comparison(self._make("-", *sides), (symbol in ("<", ">")) != negated)])
+                left = right
+            if not chain:
+                self._fail("a condition must be an inequality, with <=, >=, < or >, such as abs(x) <= 0.5.")
+            parts = self._joined(chain, all_hold=not negated)
+        self._depth -= 1
+        return parts
+
+    def _after_brackets(self) -> str:
+        """The token that follows the brackets which open next."""
+        depth = 0
+        for place in range(len(self._ahead) - 1, 0, -1):
+            depth += (self._ahead[place] == "(") - (self._ahead[place] == ")")
+            if depth == 0:
+                return self._ahead[place - 1]
+        return _END
+
+    def _joined(self, groups: list[list[Comparison]], all_hold: bool) -> list[Comparison]:
+        if all_hold or len(groups) == 1:
+            return [part for group in groups for part in group]
+        return [self._merged("min", [self._merged("max", group) for group in groups])]
+
+    def _merged(self, extreme: str, parts: list[Comparison]) -> Comparison:
+        """All hold if the largest excess does, and one holds if the least does. Being strict only asks for more."""
+        excess = reduce(partial(self._make, extreme), (part.excess for part in parts))
+        return Comparison(excess, any(part.strict for part in parts))
+
+    def _choice(self, parts: list[Comparison], chosen: Node, other: Node) -> Node:
+        """Each choice has a step of its own, since x > 0 and x >= 0 differ where their common excess is zero."""
+        excess, strict = self._merged("max", parts)
+        if (known := self._scope.terms.rational.get(excess)) is not None:
+            holds = self._scope.terms.number(float(known < 0 or (known == 0 and not strict)))
+        else:
+            holds = apply("step", -excess)
+        return self._make("+", other, self._make("*", holds, self._make("-", chosen, other)))
+
+    def _where_call(self) -> Node:
+        parts = self._either(negated=False)
+        if not self._take(",") or len(args := self._arguments()) != 2:
+            self._fail("where takes a condition and two values, as in where(x > 0, a, b).")
+        return self._choice(parts, *args)
+
+    def _piecewise(self) -> Node:
+        pieces: list[tuple[list[Comparison], Node]] = []
+        while self._take("("):
+            value = self._sum()
+            if not self._take(","):
+                break
+            if "True" not in self._scope.coming and self._take("True"):
+                self._expect(")")
+                self._expect(")")
+                return reduce(lambda other, piece: self._choice(piece[0], piece[1], other), reversed(pieces), value)
+            pieces.append((self._either(negated=False), value))
+            self._expect(")")
+            self._take(",")
+        self._fail("Piecewise takes pairs whose last holds everywhere else, as in Piecewise((a, x > 0), (b, True)).")
+
+    def _descend(self) -> None:
+        if self._depth > MAX_DEPTH:
+            self._fail(f"nested more than {MAX_DEPTH} deep, which is the limit. Name inner parts under [define].")
+        self._depth += 1
+
     def _sum(self) -> Node:
         node = self._product()
         while symbol := self._take("+", "-"):
@@ -135,9 +259,7 @@ class _Parser:
         return node
 
     def _signed(self) -> Node:
-        if self._depth > MAX_DEPTH:
-            self._fail(f"nested more than {MAX_DEPTH} deep, which is the limit. Name inner parts under [define].")
-        self._depth += 1
+        self._descend()
         if sign := self._take("+", "-", "√"):
             node = self._signed() if sign == "+" else self._make("negate" if sign == "-" else "sqrt", self._signed())
         else:
@@ -162,6 +284,9 @@ class _Parser:
                 self._fail(f"{shorten(token)} is too large for a float. Rescale it.")
             return self._scope.terms.number(float(token))
         self._require_name(LIBRARY.sub("", token))
+        if (indexed := token + "".join(self._ahead[:-4:-1])) in self._scope.coming and INDEXED.search(indexed):
+            del self._ahead[-3:]
+            return self._variable(indexed)
         if self._ahead[-2:-1] == ["("] and "⁻" not in self._ahead[-1] and (exponent := self._superscript()):
             self._take("(")
             return self._make("^", self._call(token), exponent)  # sin²(x)
@@ -190,6 +315,11 @@ class _Parser:
     def _call(self, written: str) -> Node:
         if written in self._scope.models:
             return self._model(written, self._arguments())
+        if written not in self._scope.coming and (bare := LIBRARY.sub("", written)) in ("where", "Piecewise"):
+            self._descend()  # a choice takes more of Python's stack than a call does
+            node = self._where_call() if bare == "where" else self._piecewise()
+            self._depth -= 1
+            return node
         name = self._function(written)
         args = self._arguments()
         fewest, most = ARGUMENTS[name]
@@ -244,6 +374,8 @@ class _Parser:
             self._fail(f"a {'(' if token else ')'!r} is missing. Balance the brackets.")
         if token in ("[", "]"):
             self._fail(f"unexpected {token!r}. Group with ( and ), and call each state by its own name.")
+        if COMPARISON.fullmatch(token):
+            self._fail(f"unexpected {token!r}. To make a number of a comparison, write where(x > 0, 1, 0).")
         if token == ",":
             self._fail("unexpected ','. Write decimals with a point, as in 0.5.")
         if token not in ("(", "√") and not NUMBER.fullmatch(token):

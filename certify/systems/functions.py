@@ -97,7 +97,7 @@ ABSENT = {
     },
     "norm": "Write hypot(a, b, ...).",
     "step": "Write heaviside(x).",
-    "where": "Write the choice with heaviside, min or max.",
+    **dict.fromkeys(("piecewise", "if_else", "ifelse", "select"), "Write where(x > 0, a, b)."),
     "remainder": "Write mod or fmod; libraries differ on its sign.",
     **dict.fromkeys(
         (

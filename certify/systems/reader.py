@@ -1,7 +1,6 @@
 """From the text of a system file to a `System`."""
 
 import math
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
@@ -12,12 +11,11 @@ import numpy as np
 from certify.support.textfile import check_keys, parse_toml, printable, shorten, suggest
 from certify.systems.deployment import updated
 from certify.systems.document import MAX_VARIABLES, Document
+from certify.systems.mechanics import mechanical_rates
 from certify.systems.sanity import equilibrium_warnings, is_positive_definite
 from certify.systems.system import Constraint, Cost, Deployment, Policy, System, Uncertainty
 from solvers.claim import Box
 from solvers.graph import Array, Graph, concat, total, walk
-
-_COMPARISON = re.compile("(<=|>=|[<>≤≥⩽⩾])")
 
 
 def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
@@ -133,6 +131,8 @@ def _dynamics(document: Document) -> Graph:
     if key == "next" and "dynamics" in document.file:
         document.fail("the file", "has both [dynamics] and [next]. Keep one: derivatives, or next values.")
     table, states, inputs = document.table(key), document.states, document.inputs
+    if "mechanics" in document.file:
+        return Graph(document.source, mechanical_rates(document))
     if not {"A", "B"} & set(table) or {"A", "B"} & set(states):
         entries = document.each_state(key).items()
         return Graph(document.source, concat(document.expression(text, f"[{key}] {state}") for state, text in entries))
@@ -220,14 +220,8 @@ def _controller(document: Document, expressions: Any, where: str) -> Graph | Non
 def _constraints(document: Document) -> Iterator[Constraint]:
     for name, text in document.table("safe").items():
         where = f"[safe] {shorten(name)}"
-        pieces = _COMPARISON.split(text) if isinstance(text, str) else []
-        if len(pieces) < 3 or any("=" in side for side in pieces[::2]):
-            example = f'"abs({document.states[0]}) <= 0.5"'
-            document.fail(where, f"must be an inequality in quotes, with <=, >=, < or >, such as {example}.")
-        sides = [document.expression(side.strip(), where) for side in pieces[::2]]
-        for left, symbol, right in zip(sides, pieces[1::2], sides[1:], strict=False):
-            excess = left - right if symbol[0] in "<≤⩽" else right - left
-            yield Constraint(name, text, Graph(document.source, excess), strict=symbol in ("<", ">"))
+        for excess, strict in document.inequalities(text, where):
+            yield Constraint(name, text, Graph(document.source, excess), strict)
 
 
 def _deployment(document: Document) -> Deployment:

@@ -6,10 +6,15 @@ from collections.abc import Container
 
 NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 SYMBOL = re.compile(r"\*\*|[-+*/%^(),\[\]√]")
+COMPARISON = re.compile("[<>]=?|[≤≥⩽⩾]")
+INDEXED = re.compile(r"\[[0-9]{1,9}\]$")  # the ending of a name such as x[0]
 SUPERSCRIPT = re.compile("[⁻⁺]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 LIBRARY = re.compile(r"(?:np|numpy|jnp|math|torch|sp|sympy|ca|casadi)\.(?=[A-Za-z])")
-_WORD = r"[^-+*/%^(),\[\]√\s.⁻⁺⁰¹²³⁴⁵⁶⁷⁸⁹]+"
-_TOKEN = re.compile(rf"{NUMBER.pattern}|\.?(?:{SYMBOL.pattern})|{SUPERSCRIPT.pattern}|(?:{LIBRARY.pattern})?{_WORD}|\S")
+_WORD = r"[^-+*/%^(),\[\]√\s.<>≤≥⩽⩾&|~⁻⁺⁰¹²³⁴⁵⁶⁷⁸⁹]+"
+_TOKEN = re.compile(
+    rf"{NUMBER.pattern}|\.?(?:{SYMBOL.pattern})|{COMPARISON.pattern}|{SUPERSCRIPT.pattern}"
+    rf"|(?:{LIBRARY.pattern})?{_WORD}|\S"
+)
 _WORDS = re.compile(_WORD)
 _TYPESET = str.maketrans("−–‐‑×⋅∙∗÷∕⁄", "----****///", "\u200b\u2061")
 _LOWERED = str.maketrans("⁻⁺⁰¹²³⁴⁵⁶⁷⁸⁹", "-+0123456789")
