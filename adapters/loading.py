@@ -27,14 +27,16 @@ def load(
     domain: Box | None = None,
     budget: Budget | None = None,
     continuous: bool = False,
+    observed: int | None = None,
 ) -> LoadedModel:
     """Reads a path, an `onnx.ModelProto`, a `torch.nn.Module`, a `Graph`, or anything with `to_graph()`.
 
     `output` picks one of several outputs. `inputs` is the number of values that the model takes, for a model that
     does not say. `domain` is where the graph is compared with the model's own runtime. Once `budget` is spent, reading
     raises TimeoutError. `continuous` is for a value function: branches that meet are then read with no step.
+    `observed` is for a controller that is given so many values: any further inputs may then be its memory.
     """
-    request = ReadRequest(output, inputs, domain, budget)
+    request = ReadRequest(output, inputs, domain, budget, observed)
     model = _read(source, request)
     if not continuous:
         return model

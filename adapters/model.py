@@ -19,3 +19,4 @@ class LoadedModel:
     operators: dict[str, int] = field(default_factory=dict)  # how often the chosen output uses each
     deviation: float | None = None  # the largest difference from the model's own runtime on the sample points
     points: Array | None = None  # those points
+    memory: int = 0  # of a recurrent controller: its last inputs are its memory, and its last outputs the next

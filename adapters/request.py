@@ -16,6 +16,7 @@ class ReadRequest:
     inputs: int | None = None
     domain: Box | None = None
     budget: Budget | None = None
+    observed: int | None = None  # for a controller that may be recurrent: how many values it is given
 
     def check_time(self) -> None:
         if self.budget is not None and self.budget.spent:

@@ -134,6 +134,8 @@ class Interpreter:
                 return self._stored(attribute.t, node.output[0])
             case kinds.STRING:
                 return attribute.s.decode()
+            case kinds.STRINGS:
+                return [text.decode() for text in attribute.strings]
             case kinds.FLOAT:
                 return attribute.f
             case kinds.INT:

@@ -9,8 +9,8 @@ _QUANTISED = (
     "only stored as integers are read."
 )
 _RECURRENT = (
-    "The model is recurrent: its output depends on a hidden state as well as on the plant's. Export one step as plain "
-    "layers, and put the hidden state among the states of a [next] system."
+    "The model is recurrent: its output depends on a hidden state as well as on the plant's. Export one step, with "
+    "the hidden state as further inputs and its next value as further outputs, and give it as --controller."
 )
 _SAMPLING = "The model draws random numbers. Export the deterministic policy (its mean action), or choose that output."
 _TRAINING = "Export the model in evaluation mode."

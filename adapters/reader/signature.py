@@ -39,7 +39,7 @@ def chosen_output(graph: pb.GraphProto, wanted: str | None) -> str:
     if len(names) == 1:
         return names[0]
     limits.at_most(len(names), 256, "outputs")
-    inputs = {value.name for value in _free_inputs(graph)}
+    inputs = {value.name for value in free_inputs(graph)}
     computed = [name for name in names if _is_computed(graph, name, inputs)]
     if len(computed) != 1:
         raise InputError(
@@ -54,14 +54,14 @@ def _is_computed(graph: pb.GraphProto, output: str, inputs: set[str]) -> bool:
     return bool(names & inputs) and any(node.op_type != "Identity" for node in nodes)
 
 
-def _free_inputs(graph: pb.GraphProto) -> list[pb.ValueInfoProto]:
+def free_inputs(graph: pb.GraphProto) -> list[pb.ValueInfoProto]:
     stored = {tensor.name for tensor in graph.initializer}  # old files list their weights as inputs too
     return [value for value in graph.input if value.name not in stored]
 
 
 def signatures(graph: pb.GraphProto, output: str, size: int | None) -> list[Signature]:
     """The ways to read the inputs, the likeliest first. Only a column [n, 1] has two: n points, or one."""
-    free = _free_inputs(graph)
+    free = free_inputs(graph)
     if not free:
         raise InputError("it has no input. Export a model that takes the state.")
     by_value, by_shape = (needed_nodes(graph, [output], shapes)[1] for shapes in (False, True))
