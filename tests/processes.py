@@ -10,7 +10,7 @@ from solvers.reach.process import Goal, Predicate, Process
 
 
 def below(node, bound, first, last, once=False):
-    return Goal(Predicate(node - bound, (False,), ((0,),)), first, last, once)
+    return Goal(Predicate(node - bound, (False,)), first, last, once)
 
 
 def process(low, high, field=None, update=None, period=1.0, goals=None, horizon=1.0, **more):

@@ -187,13 +187,13 @@ class _Batch:
     def _note(self, goal: Goal, parts: np.ndarray, excess: Array, blame: Array, open_: np.ndarray) -> None:
         """Keeps what the search needs: where the excess is highest, and which axes keep the goal from being decided."""
         if goal.once:
-            open_ = open_ & (excess[:, LOW] <= 0).any(axis=0)
+            open_ = open_ & (excess[:, LOW] <= 0).all(axis=0)
         if not open_.any():
             return
         parts, excess = parts[open_], np.nan_to_num(excess[..., open_])
         slopes = excess[:, FIRST_AXIS : FIRST_AXIS + self._axes]
         tops = excess[:, CENTRE] + np.abs(slopes).sum(axis=1)
-        worst, each = goal.predicate.worst(tops), np.arange(len(parts))
+        worst, each = tops.argmax(axis=0), np.arange(len(parts))
         higher = tops[worst, each] > self._excess[parts]
         self._excess[parts[higher]] = tops[worst, each][higher]
         self._lean[:, parts[higher]] = slopes[worst, :, each].T[:, higher]

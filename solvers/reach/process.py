@@ -35,29 +35,15 @@ class Arithmetic(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Predicate:
-    """It holds if each clause has an element of `excess` that is at most zero, or below zero if that one is strict."""
+    """It holds where every element of `excess` is at most zero, or below zero if that one is strict."""
 
     excess: Node
     strict: tuple[bool, ...]
-    clauses: tuple[tuple[int, ...], ...]
 
     def decide(self, low: Array, high: Array) -> tuple[np.ndarray, np.ndarray]:
         """Where it surely holds, and where it surely fails, from bounds [elements, parts]. All must be defined."""
-        strict, members = self._table
-        true, false = np.where(strict, high < 0, high <= 0), np.where(strict, low >= 0, low > 0)
-        defined = (low <= high).all(axis=0)
-        return (members @ true).all(axis=0) & defined, ~(members @ ~false).all(axis=0) & defined
-
-    @cached_property
-    def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        members = [[index in clause for index in range(self.excess.size)] for clause in self.clauses]
-        return np.array(self.strict)[:, None], np.array(members)
-
-    def worst(self, values: Array) -> np.ndarray:
-        """For each part, the element that decides it at these values of the excess."""
-        best = np.array([np.array(clause)[values[list(clause)].argmin(axis=0)] for clause in self.clauses])
-        parts = np.arange(values.shape[1])
-        return np.asarray(best[values[best, parts].argmax(axis=0), parts])
+        true, defined = np.where(np.array(self.strict)[:, None], high < 0, high <= 0), (low <= high).all(axis=0)
+        return np.asarray(true.all(axis=0) & defined), np.asarray((low > 0).any(axis=0) & defined)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +89,7 @@ class Process:
         """Pickles all nodes as one list, so that they stay linked and no recursion is needed."""
         predicates = [goal.predicate for goal in self.goals] + ([self.haven] if self.haven else [])
         nodes = [self.state, self.update or self.state, self.field or self.state, *(one.excess for one in predicates)]
-        shapes = [(one.strict, one.clauses) for one in predicates]
+        shapes = [one.strict for one in predicates]
         times = [(goal.first, goal.last, goal.once) for goal in self.goals]
         plain = {name: getattr(self, name) for name in ("starts", "measured", "start", "period", "angles")}
         return _process_from_rows, (
@@ -121,7 +107,7 @@ def _process_from_rows(
 ) -> Process:
     state, update, field, *excesses = unflatten(flat)
     assert isinstance(state, Input)
-    predicates = [Predicate(excess, *shape) for excess, shape in zip(excesses, shapes, strict=True)]
+    predicates = [Predicate(excess, shape) for excess, shape in zip(excesses, shapes, strict=True)]
     return Process(
         state=state,
         update=update if updates else None,

@@ -11,6 +11,7 @@ from exact import exact
 from flint import arb
 from processes import SAMPLES, below, network, process, trajectory
 
+from certify.certificates.checker.sets import SetArithmetic
 from solvers.claim import Box, Budget
 from solvers.functions import FUNCTIONS
 from solvers.graph import Graph, affine, apply, concat, variable
@@ -24,12 +25,15 @@ from solvers.reach.workers import Follower, Order
 from solvers.unknowns import any_share
 
 LAYOUT = Layout(2, 6)
+# With two axes and six unknowns, both have the same rows, but for the order of the terms of second degree.
+both_arithmetics = pytest.mark.parametrize("kind", [CompiledArithmetic, SetArithmetic])
 
 
-def polynomial(form, t, w):
+def polynomial(kind, form, t, w):
     """The value in Arb of a form with two axes."""
     t = [arb(one) for one in t]
-    factors = [1, *t, *(2 * one * one - 1 for one in t), t[0] * t[1], *w]
+    first, second, cross = 2 * t[0] * t[0] - 1, 2 * t[1] * t[1] - 1, t[0] * t[1]
+    factors = [1, *t, first, *((second, cross) if kind is CompiledArithmetic else (cross, second)), *w]
     return sum((arb(c) * factor for c, factor in zip(form[CENTRE:].tolist(), factors, strict=True)), arb(0))
 
 
@@ -42,13 +46,15 @@ def random_forms(random, count, size, centre=0.0):
 
 
 @pytest.mark.parametrize("name", [*FUNCTIONS, "power 3/2"])
-def test_forms_hold_every_value(name):
+@both_arithmetics
+@np.errstate(all="ignore")
+def test_forms_hold_every_value(kind, name):
     random, x = np.random.default_rng(0), variable(2)
     inner = affine([[1.0, -0.5], [0.3, 0.8]], x, 4.0 * (name in ("log", "sqrt", "reciprocal")))
     output = concat(
         [apply(name, inner), apply(name, inner)[0] * x[1] - x[0] * x[0], network(apply(name, inner), "relu", 0)]
     )
-    mapper = CompiledArithmetic(2, 2, 6).mapper(Graph(x, output))
+    mapper = kind(2, 2, 6).mapper(Graph(x, output))
     for size in (1e-12, 1e-3, 0.4):
         given = random_forms(random, 2, size)
         found = mapper(given)[0]
@@ -56,26 +62,30 @@ def test_forms_hold_every_value(name):
         for part, turn in itertools.product(range(5), range(3)):
             t, w, e = (np.clip(random.normal(size=n) * 3**turn, -1, 1).tolist() for n in (2, LAYOUT.height - 9, 2))
             point = [
-                polynomial(form, t, w) + arb(form[ERROR]) * one for form, one in zip(given[..., part], e, strict=True)
+                polynomial(kind, form, t, w) + arb(form[ERROR]) * one
+                for form, one in zip(given[..., part], e, strict=True)
             ]
             for form, value in zip(found[..., part], exact(output, point), strict=True):
-                assert not abs(value - polynomial(form, t, w)) > form[ERROR]
+                assert not abs(value - polynomial(kind, form, t, w)) > form[ERROR]
                 assert not (value < form[LOW] or value > form[HIGH])
 
 
 @pytest.mark.parametrize("name", ["log", "sqrt", "reciprocal"])
-def test_a_form_that_may_be_undefined_stays_so(name):
-    x, arithmetic = variable(1), CompiledArithmetic(1, 1, 4)
+@both_arithmetics
+@np.errstate(all="ignore")
+def test_a_form_that_may_be_undefined_stays_so(kind, name):
+    x, arithmetic = variable(1), kind(1, 1, 4)
     given = arithmetic.boxes(np.array([[-1e-9, 0.5]]), np.ones((1, 2)), np.array([0]))
     found = arithmetic.mapper(Graph(x, apply("tanh", apply(name, x) * 0.0)))(given)[0]
     assert np.isnan(found[0, : HIGH + 1, 0]).all() and np.isfinite(found[..., 1]).all()
 
 
-def test_absorbing_errors_keeps_the_width_in_every_direction():
+@both_arithmetics
+def test_absorbing_errors_keeps_the_width_in_every_direction(kind):
     random, first = np.random.default_rng(1), LAYOUT.first_unknown
     given = random_forms(random, 3, 1.0)
     given[:, first + 1] = given[:, first] * 0.01 + given[:, first + 1] * 1e-4
-    found = CompiledArithmetic(3, 2, 6).absorb(given)
+    found = kind(3, 2, 6).absorb(given)
     assert (found[:, ERROR] == 0).all() and (found[:, LOW:first] == given[:, LOW:first]).all()
     directions = random.normal(size=(2000, 3))
 
