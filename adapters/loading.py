@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,7 +29,7 @@ def load(
     continuous: bool = False,
     observed: int | None = None,
 ) -> LoadedModel:
-    """Reads a path, an `onnx.ModelProto`, a `torch.nn.Module`, a `Graph`, or anything with `to_graph()`.
+    """Reads a path, an `onnx.ModelProto`, a `torch.nn.Module`, an agent, a `Graph`, or what has `to_graph()`.
 
     `output` picks one of several outputs. `inputs` is the number of values that the model takes, for a model that
     does not say. `domain` is where the graph is compared with the model's own runtime. Once `budget` is spent, reading
@@ -48,6 +48,12 @@ def load(
 
 def _read(source: object, request: ReadRequest) -> LoadedModel:
     output = request.output
+    if _is_agent(source):
+        from adapters.agents.reading import read_agent
+
+        name = str(source) if isinstance(source, str | os.PathLike) else f"the {type(source).__name__} agent"
+        with _blaming(name):
+            return read_agent(source, name, request)
     if isinstance(source, str | os.PathLike):
         with _blaming(str(source)):
             proto, files = read_file(Path(source))
@@ -66,6 +72,20 @@ def _read(source: object, request: ReadRequest) -> LoadedModel:
     if output not in (None, model.output):
         raise InputError(f"{model.name}: it has no output {output!r} to choose. Leave the output out.")
     return model
+
+
+def _is_agent(source: object) -> bool:
+    """Whether it is an agent of stable-baselines3, or the archive in which one is saved."""
+    if not isinstance(source, str | os.PathLike):
+        return any(kind.__module__ == "stable_baselines3.common.base_class" for kind in type(source).__mro__)
+    if not os.path.isfile(source):
+        return False
+    with suppress(Exception), open(source, "rb") as file:  # the ONNX reader says what is wrong with any other file
+        if file.read(4) == b"PK\x03\x04":
+            import zipfile
+
+            return {"data", "policy.pth"} <= set(zipfile.ZipFile(file).namelist())
+    return False
 
 
 def _graph_of(source: object, name: str) -> Graph:

@@ -38,7 +38,7 @@ FLOATS: dict[int, FloatType] = {
 }
 _LFS_POINTER = b"version https://git-lfs"
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive, such as a PyTorch, Keras or stable-baselines3 checkpoint",
+    b"PK\x03\x04": "a zip archive, such as a PyTorch or Keras checkpoint",
     b"\x89HDF": "an HDF5 file, such as a Keras checkpoint",
     b"\x80": "a pickle, such as a PyTorch checkpoint",
     b"MATLAB": "a MATLAB file",

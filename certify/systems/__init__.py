@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from certify.support.textfile import read_text, suggest
+from certify.support.textfile import parse_toml, read_text, suggest
 from certify.systems.builtin import BUILT_IN, builtin_text
 from certify.systems.deployment import with_deployment
 from certify.systems.expressions import constant_value
@@ -27,27 +27,35 @@ __all__ = [
 ]
 
 
-def load_system(source: str | os.PathLike[str] | Mapping[str, Any] | System) -> System:
-    """The built-in system of that name, the one in that TOML file, or the one that a mapping describes.
+def load_system(source: Any, **tables: Any) -> System:
+    """A system from a file, a mapping, a python-control system or a function. `System.text` is its file.
 
     Args:
-        source: a name, a path, a `System`, or a mapping with the keys and tables of a system file and expressions as
-            text. Arrays, tuples, paths and SymPy expressions may stand in a mapping, and its paths are relative to the
-            current folder. `System.text` is the file that it makes.
+        source: a built-in's name, a path, or a `System`. Or a mapping with the keys and tables of a system file, in
+            which arrays, tuples and SymPy expressions may stand. Or a `StateSpace`, an `nlsys` or a function such as
+            `f(x, u)` of NumPy operations, which is traced.
+        **tables: keys and tables of a system file, such as `domain`, `limits` and `cost`. Each takes the place of the
+            source's own. With `discrete=True`, a function gives the next state.
     """
-    if isinstance(source, System):
-        return source
     if isinstance(source, Mapping):
-        return parse_system(system_text(source), "system", Path.cwd())
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"system: expected a built-in's name, a path, a dict or a System, not {type(source).__name__}."
-        )
+        return parse_system(system_text({**source, **tables}), "system", Path.cwd())
+    if not isinstance(source, str | os.PathLike | System):
+        from certify.systems.python.plants import system_from
+
+        return system_from(source, tables)
+    text, origin, folder = (source.text, source.name, source.folder) if isinstance(source, System) else _file(source)
+    if tables:
+        return parse_system(system_text(parse_toml(text, origin) | tables), origin, folder)
+    return source if isinstance(source, System) else parse_system(text, origin, folder)
+
+
+def _file(source: str | os.PathLike[str]) -> tuple[str, str, Path | None]:
+    """Its text, its name, and the folder that its paths are relative to."""
     name = os.fspath(source)
     if isinstance(source, str) and (text := builtin_text(name)) is not None:
-        return parse_system(text, name)
+        return text, name, None
     if not os.path.exists(name) and not os.path.dirname(name):
         raise InputError(
             f"{name}: there is no such file, and no built-in system of that name. {suggest(name, BUILT_IN)}"
         )
-    return parse_system(read_text(name), name, Path(name).absolute().parent)
+    return read_text(name), name, Path(name).absolute().parent

@@ -46,5 +46,5 @@ def _value(value: Any, where: str, depth: int) -> str:
         return f"{{ {', '.join(_entries(value, f'{where}.', depth + 1))} }}"
     raise InputError(
         f"system: {where} holds a {type(value).__name__}. Give numbers, lists, and expressions as text such as "
-        '"-sin(x)"; a Python function cannot be proved.'
+        '"-sin(x)". To trace a Python function, pass it to certify.load_system itself.'
     )

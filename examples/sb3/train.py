@@ -1,8 +1,8 @@
-"""Trains SAC on Gymnasium's Pendulum-v1 and exports its deterministic policy as policy.onnx.
+"""Trains SAC on Gymnasium's Pendulum-v1 and saves it as policy.zip. It also exports the policy as policy.onnx.
 
     python examples/sb3/train.py [--steps N] [--out FILE]
 
-It needs the extra `rl`. The policy that it made is shipped beside it, so the example runs without this step.
+It needs the extra `rl`. What it made is shipped beside it, so the example runs without this step.
 """
 
 import argparse
@@ -24,6 +24,7 @@ def main() -> None:
     model.learn(args.steps)
     reward, _ = evaluate_policy(model, model.get_env())
     print(f"mean reward of an episode: {reward:.0f}")
+    model.save(args.out.with_suffix(".zip"))
 
     # The mean action, in [-1, 1]. `predict` scales it to the torque's range, and so does [policy] in pendulum.toml.
     actor = torch.nn.Sequential(model.actor.latent_pi, model.actor.mu, torch.nn.Tanh()).eval()

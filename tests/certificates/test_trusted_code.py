@@ -24,10 +24,11 @@ def files(cell):
 def sizes():
     """Each row that has a size, with the true one."""
     trusted, untrusted, engine, _ = tables()
-    excused = {
-        file for where, _ in untrusted for file in files(where) if f"`{file.relative_to(ROOT).as_posix()}`" in where
-    }
-    counted = [files(where) - excused for _, where, _ in trusted[:-1]]
+    excused = {file for where, _ in untrusted for file in files(where)}
+    counted = [
+        {file for file in files(where) if file not in excused or file.relative_to(ROOT).as_posix() in where}
+        for _, where, _ in trusted[:-1]
+    ]
     counted += [set().union(*counted), *(files(where) for _, where, _ in engine)]
     for row, paths in zip(trusted + engine, counted, strict=True):
         yield row, sum(len(path.read_text(encoding="utf-8").splitlines()) for path in paths)

@@ -8,7 +8,6 @@ import shlex
 import shutil
 import sys
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +55,7 @@ def test_a_page_works_as_typed(page, run_certify):
     for language, title, text in BLOCK.findall((ROOT / page).read_text(encoding="utf-8")):
         if title:
             Path(title).write_text(text, encoding="utf-8")
-        elif language == "python" and ("stable_baselines3" not in text or find_spec("stable_baselines3")):
+        elif language == "python":
             exec(text, names)
             ran += 1
         for line in text.splitlines() if language == "sh" else ():
@@ -108,6 +107,7 @@ SCRIPTS = {
     "paper/refuted.py": (["--draws", "6"], "REFUTED", None),
     "paper/verification.py": (["--sizes", "1"], "| elm | 1 | 50 | verified", "torch"),
     "sb3/train.py": (["--steps", "120", "--out", "policy.onnx"], "mean reward", "stable_baselines3"),
+    "python_control.py": ([], "VERIFIED", "control"),
     "deploy/run.py": (["--seconds", "600"], "starts in the region end in the ball", None),
 }
 
