@@ -92,7 +92,7 @@ def test_the_text_reads_as_it_was_written_and_replays(tmp_path, run_certify):
         (lambda x, t: -2 * x, {}),
         (lambda t, x, u, params: -params["k"] * x, {"inputs": 1, "parameters": {"k": 2}}),
         (lambda x, /, *, k: -k * x if k > 1 else x, {"parameters": {"k": 2}}),
-        (lambda u, x: -2 * x + 0 * u, {"inputs": 1}),
+        (lambda u, x: -2 * x + 0 * u, {"inputs": 1, "limits": [(-1, 1)]}),
         (lambda x, k: -k * x, {"parameters": {"m": 4, "k": "sqrt(m)"}}),
         (lambda x, params: params["A"] @ x, {"parameters": {"A": [[-2.0]]}}),
     ],

@@ -50,6 +50,8 @@ def system_from(plant: Any, tables: Mapping[str, Any]) -> System:
     if equations := {"dynamics", "next", "mechanics"} & given.keys():
         raise InputError(f"{name}: the plant gives the equations. Leave out `{equations.pop()}`.")
     states, inputs, given["domain"] = _names(name, source, given)
+    if isinstance(limits := given.get("limits"), list | tuple) and len(limits) == len(inputs):
+        given["limits"] = dict(zip(inputs, limits, strict=True))
     values = {**source.parameters, **_table(name, given, "parameters")}
     ranged = [*_table(name, given, "uncertain"), *_table(name, given, "constant")]
     file = {"name": name, "states": states, "inputs": inputs or None, "parameters": given.pop("parameters", None)}
@@ -94,6 +96,8 @@ def _source(plant: Any) -> _Source:
         raise InputError(
             f"system: a {type(plant).__name__} has no states to give ranges for. Convert it to a StateSpace first."
         )
+    if any(package == "sympy" for package, _ in kinds):
+        raise InputError('system: give SymPy expressions by state, as in {"states": [x], "dynamics": {x: -x}, ...}.')
     if not callable(plant):
         raise InputError(
             "system: expected a built-in's name, a path, a dict, a System, a python-control system or a function, not "
@@ -121,7 +125,7 @@ def _called(function: Any, time: Any, state: Any, control: Any, parameters: Mapp
         elif one.default is one.empty:
             raise TypeError(f"nothing gives its argument {one.name!r}")
     if pending:
-        raise TypeError("it takes no argument for the input")
+        raise TypeError(f"it takes no argument for the {'input' if len(control) else 'state'}")
     first = [values.pop(one.name) for one in wanted if one.kind == one.POSITIONAL_ONLY and one.name in values]
     return function(*first, **values)
 
