@@ -91,6 +91,6 @@ def trial(drawn, whole=False):
     if differs or whole or theirs is None:
         try:
             adapters.load(drawn.model)
-        except InputError:
-            return "caught" if differs else "refused"
+        except InputError as error:
+            return "caught" if differs and "cannot run it" not in str(error) else "refused"
     return "not run" if theirs is None else "DIFFERENT" if differs else "same"

@@ -85,12 +85,13 @@ def test_opset_6_broadcasts_from_its_axis(body):
         ("w = Where(thin, hundred, nought) k = Div(w, two)", "rounds integers"),
         ("w = Where(thin, huge, long) k = Cast<to=6>(w)", "wrap round"),
         ("w = Where(thin, large, long) i = Cast<to=6>(w) k = ReduceSum(i)", "wrap round"),
+        ("k = ScatterElements<reduction=\"add\">(thin, first, thin)", "booleans"),
         ("w = Where(thin, x, width) k = CastLike(w, long)", "to an integer"),
     ],
 )
 def test_integers_and_infinities_that_are_not_reals_are_refused(body, words):
     small = {"hundred": np.int8(100), "nought": np.int8(0), "two": np.int8(2)}
-    numbers = {"endless": np.inf, "huge": 2**32 + 1, "large": 2**30, "long": 0, **small, **NEAR}
+    numbers = {"endless": np.inf, "huge": 2**32 + 1, "large": 2**30, "long": 0, "first": [[0, 0, 0]], **small, **NEAR}
     with pytest.raises(InputError, match=words):
         read(model(f"{THIN} {body} y = Cast<to=1>(k)", **numbers))
 
@@ -112,6 +113,16 @@ def test_a_scaled_integer_is_a_real():
 def test_hardmax_joins_its_axes_before_opset_13(opset, ones):
     proto = model("y = Hardmax<axis=1>(x)", "(float[1, 2, 2] x) => (float[] y)", opset)
     assert evaluate(adapters.load(proto).graph, [[0.1, 0.4, 0.3, 0.2]]).sum() == ones
+
+
+def test_hardmax_of_one_score_is_undefined_where_that_is():
+    assert np.isnan(read(model("l = Log(x) y = Hardmax<axis=0>(l)"), [[0.5, -0.5, 0.5]])).tolist() == [[0, 1, 0]]
+
+
+def test_a_normalizer_of_integers_is_refused():
+    proto = model(f'{THIN} i = Cast<to=6>(thin) y = ai.onnx.ml.Normalizer<norm="L2">(i)', **NEAR)
+    with pytest.raises(InputError, match="wrap round"):
+        read(proto)
 
 
 def test_a_masked_assignment_needs_a_true_transpose():

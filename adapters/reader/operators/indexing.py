@@ -5,9 +5,10 @@ import operator
 import numpy as np
 
 from adapters import limits
+from adapters.proto import pb
 from adapters.reader.operators.call import Call, Unsupported, known, rule
 from adapters.reader.operators.ordering import looked_up
-from adapters.reader.tensor import Value, rearranged
+from adapters.reader.tensor import Value, element_type, rearranged
 
 _SCATTER_REDUCTIONS = {"add": operator.add, "mul": operator.mul}
 
@@ -58,6 +59,8 @@ def _scatter(call: Call) -> Value:
         return _written(result, targets, updates)
     if reduction not in _SCATTER_REDUCTIONS:
         raise Unsupported(f"its reduction is {reduction!r}")
+    if element_type(result) == pb.TensorProto.BOOL:
+        raise Unsupported("it adds or multiplies booleans")
     waiting = np.arange(len(targets))
     while waiting.size:  # each round makes one update to every place that still has one coming
         call.tape.spend(int(np.prod(result.shape)) + waiting.size)

@@ -76,6 +76,8 @@ def _hardmax(call: Call) -> Value:
         return ones.moved(lambda ids: ids.reshape(shape))
     scores, axis = _along_last(call, -1)
     ones = _winner(_contest(scores), call.tape.tensor(np.eye(scores.shape[-1])))
+    if scores.shape[-1] == 1:
+        ones = ones + scores * 0.0  # a score that is undefined does not win, even alone
     return ones.moved(lambda ids: np.moveaxis(ids, -1, axis))
 
 

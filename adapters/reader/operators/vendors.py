@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from adapters.reader.files import FLOATS
 from adapters.reader.operators.call import RULES, Call, Unsupported, rule
 from adapters.reader.operators.linear import matrix_product
 from adapters.reader.operators.reductions import summed
-from adapters.reader.tensor import Tensor, Value, rearranged
+from adapters.reader.tensor import Tensor, Value, element_type, rearranged
 
 _ACTIVATIONS = ("Relu", "LeakyRelu", "Tanh", "Sigmoid", "HardSigmoid", "Elu", "Selu", "Softplus", "Softsign", "Clip")
 
@@ -121,6 +122,8 @@ def _distances(call: Call) -> Value:
 def _normalizer(call: Call) -> Value:
     if call.attributes.get("norm", "MAX") == "MAX":
         raise Unsupported("it divides by the largest value")
+    if element_type(call.inputs[0]) not in FLOATS:
+        raise Unsupported("it is applied to integers, whose squares may wrap round")
     return _as(call, "LpNormalization", call.real(), p=1 if call.attributes["norm"] == "L1" else 2)
 
 
