@@ -56,6 +56,7 @@ nav:
       - Gate a repository: gate.md
       - Repair a refuted model: retraining.md
       - Train by policy iteration: training.md
+      - Prove a loop of many states: many-states.md
       - Run long proofs: long-runs.md
   - Reference:
       - Checking: checking.md

@@ -29,7 +29,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=10_000, help="violations to plant (10,000)")
     parser.add_argument("--first", type=int, default=0, help="the first seed (0)")
     parser.add_argument("--kinds", default=",".join(kind.__name__ for kind in KINDS), help="which kinds (all)")
-    parser.add_argument("--solver", default="taylor", help="the back end that gets the violations (taylor)")
+    parser.add_argument("--solver", default="taylor", help="the back end that gets the problems (taylor)")
     parser.add_argument("--twins", type=int, default=5, help="ease the problems of one seed in this many (5)")
     parser.add_argument("--replays", type=int, default=10, help="replay the twins of one seed in this many (10)")
     args = parser.parse_args()
@@ -47,7 +47,7 @@ def main() -> int:
                 if proved:
                     print(f"FALSE PROOF: {problem.about}", flush=True)
             if seed % args.twins == 0:
-                verdict, again = eased_verdicts(problem, Path(name), seed % args.replays == 0, seed)
+                verdict, again = eased_verdicts(problem, Path(name), seed % args.replays == 0, seed, args.solver)
                 row.update({"twins": 1, "twins verified": verdict == "verified"})
                 row.update({"replayed": again is not None, "replays that agree": again == verdict})
                 if verdict != "verified" or again not in (None, verdict):

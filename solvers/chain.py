@@ -11,9 +11,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 from solvers import outside
+from solvers.blocks.backend import MOST_FOR_BOXES, Blocks
 from solvers.claim import Answer, Backend, Budget, Claim, Status
 from solvers.errors import InputError
+from solvers.matrix import Matrix
 
+OWN = ("taylor", "matrix", "blocks")  # the back ends that need nothing installed
+_BRIEF_UNKNOWNS = 200  # a matrix of this size takes about half a second
 DEFAULT_DREAL_SECONDS = 0.1  # enough for what dReal decides at once; the engine is faster on the rest
 _OPEN_TURN_SECONDS = 60.0  # for a turn with no seconds of its own, when there is no deadline to share
 
@@ -57,6 +61,11 @@ class Turn:
     backend: Backend
     seconds: float | None = None  # on each claim; None is an equal share of the time that is left
     allowance: Allowance | None = None
+    most_variables: float = math.inf
+
+    def suits(self, claim: Claim) -> bool:
+        """False if the back end knows at once that another should have this claim."""
+        return claim.input.size <= self.most_variables and bool(getattr(self.backend, "suits", lambda _: True)(claim))
 
     def take(self, claim: Claim, budget: Budget, waiting: int) -> Answer:
         if self.seconds is not None:
@@ -94,9 +103,9 @@ class Chain:
         elif cross_check:
             turns = [Turn(taylor), *_second_opinions()]
         elif outside.dreal_seems_installed():
-            turns = [Turn(outside.create("dreal"), allowance=Allowance(DEFAULT_DREAL_SECONDS)), Turn(taylor)]
+            turns = [Turn(outside.create("dreal"), allowance=Allowance(DEFAULT_DREAL_SECONDS)), *own_turns(taylor)]
         else:
-            turns = [Turn(taylor)]
+            turns = own_turns(taylor)
         if cross_check and len(turns) < 2:
             raise InputError(
                 f"--cross-check needs two back ends, and has only {turns[0].backend.name}. Name two, as in "
@@ -109,10 +118,11 @@ class Chain:
         answers: list[tuple[Backend, Answer]] = []
         decided: list[tuple[Backend, Answer]] = []
         fault: Exception | None = None
-        for index, turn in enumerate(self.turns):
+        turns = [turn for turn in self.turns if turn.suits(claim)] or [self.turns[-1]]
+        for index, turn in enumerate(turns):
             start = time.monotonic()
             try:
-                answer = turn.take(claim, budget, waiting=len(self.turns) - 1 - index)
+                answer = turn.take(claim, budget, waiting=len(turns) - 1 - index)
             except InputError:
                 raise
             except Exception as error:
@@ -126,6 +136,23 @@ class Chain:
         if fault is not None:
             raise fault  # outside solvers fail in their own processes, so this fault is ours and must be seen
         return _undecided(answers, tuple(attempts))
+
+
+def own_turns(taylor: Backend) -> list[Turn]:
+    """Blocks and the matrix give up by themselves, and a small claim suits neither, so they get no limit."""
+    whole = [Turn(Matrix(thrifty=True), math.inf), Turn(taylor)]
+    return [Turn(_blocks(whole, thrifty=True), math.inf), *whole]
+
+
+def matrix_turns(taylor: Backend, brief: bool = False) -> list[Turn]:
+    """For a search over large claims, which needs a prompt answer to each. Boxes get only the small blocks."""
+    matrix = Turn(Matrix(thrifty=True, most_unknowns=_BRIEF_UNKNOWNS if brief else math.inf), math.inf)
+    small = Turn(taylor, most_variables=MOST_FOR_BOXES - 4)
+    return [Turn(_blocks([matrix, small], thrifty=True), math.inf), matrix]
+
+
+def _blocks(turns: Sequence[Turn], thrifty: bool) -> Blocks:
+    return Blocks(lambda part, budget: Chain(turns).decide(part, budget).answer, thrifty)
 
 
 def _decided(claim: Claim, decided: list[tuple[Backend, Answer]], attempts: tuple[SolverAttempt, ...]) -> ChainDecision:
@@ -164,7 +191,7 @@ def _second_opinions() -> Iterator[Turn]:
 
 def _named_turns(text: str, taylor: Backend) -> list[Turn]:
     wanted: dict[str, float | None] = {}
-    known = ("taylor", *outside.NAMES)
+    known = (*OWN, *outside.NAMES)
     for part in text.split(","):
         name, colon, seconds = (piece.strip() for piece in part.lower().partition(":"))
         if name not in known:
@@ -173,7 +200,8 @@ def _named_turns(text: str, taylor: Backend) -> list[Turn]:
         if name in wanted:
             raise InputError(f"--solver {text}: {name} is named twice. Give each back end one turn.")
         wanted[name] = _seconds(seconds, text) if colon else None
-    return [Turn(taylor if name == "taylor" else _working(name), seconds) for name, seconds in wanted.items()]
+    own: dict[str, Backend] = {"taylor": taylor, "matrix": Matrix(), "blocks": _blocks(own_turns(taylor)[1:], False)}
+    return [Turn(own.get(name) or _working(name), seconds) for name, seconds in wanted.items()]
 
 
 def _seconds(word: str, text: str) -> float:

@@ -11,7 +11,8 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from solvers.graph import Array, Input, Node, Rows, flatten, unflatten
+from solvers.graph import Array, Input, Node, Rows, flatten, independent_copy, unflatten
+from solvers.multipliers import MatrixProof
 
 Status: TypeAlias = Literal["verified", "refuted", "unknown"]
 Relation: TypeAlias = Literal["<", "<=", ">", ">="]
@@ -56,6 +57,11 @@ class Inequality:
     @property
     def strict(self) -> bool:
         return self.relation in ("<", ">")
+
+    def with_own_steps(self) -> Inequality:
+        """The same, sharing no step with another. Values that break two of them may then be chosen for each apart."""
+        term, *needs = independent_copy([self.term, *self.needs], {})
+        return replace(self, term=term, needs=tuple(needs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +144,16 @@ class Cover:
 
 
 @dataclass(frozen=True, eq=False)
+class BlockProof:
+    """The evidence for each of the claims that `solvers.blocks` divides a claim into."""
+
+    parts: tuple[Evidence, ...]
+
+
+Evidence: TypeAlias = Cover | MatrixProof | BlockProof
+
+
+@dataclass(frozen=True, eq=False)
 class Answer:
     status: Status
     witness: Array | None = None  # when refuted: a point at which every alternative is rigorously false
@@ -146,7 +162,7 @@ class Answer:
     boxes: int = 0
     margin: float | None = None  # when verified: the first alternative holds by this much wherever no other does
     stuck: tuple[Box, ...] = ()  # when unknown: some of the hardest open boxes
-    cover: Cover | None = None
+    cover: Evidence | None = None  # when verified: what a certificate stores
 
 
 class Backend(Protocol):

@@ -50,7 +50,7 @@ def _value(node: Node, args: list[Array], points: Array) -> Array:
         case Select():
             return args[0][:, node.indices]
         case Concat():
-            return np.concatenate([np.broadcast_to(arg, (len(points), arg.shape[1])) for arg in args], axis=1)
+            return np.concatenate([arg if len(arg) == len(points) else arg.repeat(len(points), 0) for arg in args], 1)
         case Input() if points.shape[1] == node.size:
             return points
     raise ValueError(f"cannot evaluate {node} on points of shape {points.shape}")

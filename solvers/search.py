@@ -79,7 +79,7 @@ def counterexamples(
     budget: Budget | None = None,
 ) -> Array:
     """Distinct points that seem to break the claim, worst first."""
-    points, slack = explore(claim, seed, effort, starts, _steps(6 + 3 * claim.input.size, budget))
+    points, slack = explore(claim, seed, effort, starts, _steps(6 + 3 * min(claim.input.size, 16), budget))
     points = points[slack <= 0]
     _, first = np.unique(np.round(points / landscape(claim).scale * 1000), axis=0, return_index=True)
     return points[np.sort(first)[:count]]

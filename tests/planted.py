@@ -116,7 +116,7 @@ def planted_status(problem, folder, solver="taylor", seed=0):
     return result.conditions[problem.quantity.condition].status
 
 
-def eased_verdicts(problem, folder, replay=True, seed=0):
+def eased_verdicts(problem, folder, replay=True, seed=0, solver="taylor"):
     """The verdict on the eased twin, and that of replaying its certificate."""
     options = write_system(problem.quantity, problem.eased_bound, folder)
     models = {"value": problem.quantity.loop.value, "controller": problem.quantity.loop.controller}
@@ -126,8 +126,8 @@ def eased_verdicts(problem, folder, replay=True, seed=0):
                 models[name] = folder / f"{name}.onnx"
                 adapters.save(graph, models[name], {})
         options = options | {"certificate": folder / "proof.json"}
-    with random_settings(seed, may_trim=not replay), patch("certify.verification.prover._BRIEFLY", 0.0):
-        verdict = certify.check(system=folder / "system.toml", solver="taylor", jobs=1, **models, **options).verdict
+    with random_settings(seed, may_trim=not replay), patch("certify.verification.convergence.proof._BRIEFLY", 0.0):
+        verdict = certify.check(system=folder / "system.toml", solver=solver, jobs=1, **models, **options).verdict
     if not replay:
         return verdict, None
     with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.redirect_stderr(io.StringIO()):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from certify.certificates.checker.checker import Subdivision
+from certify.certificates.checker.checker import Proof
 from certify.specification.funnel import Funnel
 from certify.specification.levels import Levels
 from certify.specification.tube import Tube
@@ -22,7 +22,7 @@ FORMAT, VERSION = "certify-certificate", 2
 class StoredCondition:
     status: str
     solver: str | None
-    subdivisions: tuple[Subdivision | None, ...]  # one for each of its claims, or for each claim of its disproof
+    subdivisions: tuple[Proof | None, ...]  # one for each of its claims, or for each claim of its disproof
     witness: Array | None  # the state, then the rest of its scenario
     claim: int = 0  # which of its claims the witness breaks
     tube: Tube | None = None  # of the disproof

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from certify.certificates.checker.checker import LEAF, Subdivision
+from certify.certificates.checker.checker import LEAF, Proof, Subdivision
 from certify.certificates.contents import (
     FORMAT,
     VERSION,
@@ -27,6 +27,7 @@ from certify.systems.system import System
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
+from solvers.multipliers import Confinement, MatrixProof, MatrixStep
 
 MAX_BYTES = 256 << 20  # a proof keeps some millions of boxes at most, at about five bytes each
 _HEAD_BYTES = 1 << 16
@@ -201,8 +202,9 @@ def _funnel(table: dict[str, Any] | None, n: int) -> Funnel | None:
     shapes = [
         (_numbers(one, "centre", (n,)), _numbers(one, "metric", (n, n))) for one in _field(table, "ellipsoids", list)
     ]
+    by_directions = _field({"by_directions": False} | table, "by_directions", bool)
     try:
-        return Funnel(level, tuple(Ellipsoid(*shape) for shape in shapes), rate, radius)
+        return Funnel(level, tuple(Ellipsoid(*shape) for shape in shapes), rate, radius, by_directions)
     except ValueError as error:
         raise _DamagedError(f"`funnel` is not usable ({error})") from None
 
@@ -212,11 +214,44 @@ def _condition(table: dict[str, Any], system: System) -> StoredCondition:
     return StoredCondition(
         _status(table, "status"),
         _field(table, "solver", str | None),
-        tuple(None if proof is None else _subdivision(proof) for proof in _field(table, "subdivisions", list)),
+        tuple(None if proof is None else _proof(proof) for proof in _field(table, "subdivisions", list)),
         None if witness is None else _numbers(table, "witness", (max(len(witness), len(system.states)),)),
         _field(table, "claim", int),
         _tube(table, system),
     )
+
+
+def _proof(table: Any, whole: bool = True) -> Proof:
+    if whole and isinstance(table, dict) and "parts" in table:
+        return [_proof(part, whole=False) for part in _field(table, "parts", list)]
+    if isinstance(table, dict) and "steps" in table:
+        return MatrixProof(_listed(table, "centre"), tuple(map(_matrix_step, _field(table, "steps", list))))
+    return _subdivision(table)
+
+
+def _matrix_step(table: Any) -> MatrixStep:
+    """A bound that is null says nothing."""
+    rows = _field(table, "bounds", list)
+    if not all(isinstance(row, list) and len(row) == 6 for row in rows):
+        raise _DamagedError("each row of `bounds` should hold 6 entries")
+    entries = [entry for row in rows for entry in row]
+    stated = _listed({"bounds": [0 if entry is None else entry for entry in entries]}, "bounds")
+    bounds = np.where([entry is None for entry in entries], np.resize([-np.inf, np.inf], len(entries)), stated)
+    if (ellipsoid := _field(table, "ellipsoid", dict | None)) is not None:
+        variables = np.array(_indices(ellipsoid, "variables"), dtype=np.intp)
+        ellipsoid = Confinement(variables, _numbers(ellipsoid, "metric", (len(variables),) * 2))
+    alternatives, region = _indices(table, "alternatives"), _field(table, "region", int | None)
+    return MatrixStep(alternatives, bounds.reshape(-1, 6), _listed(table, "multipliers"), ellipsoid, region)
+
+
+def _listed(table: Any, key: str) -> Array:
+    return _numbers(table, key, (len(_field(table, key, list)),))
+
+
+def _indices(table: Any, key: str) -> tuple[int, ...]:
+    if not (values := _field(table, key, list)) or not all(type(one) is int and 0 <= one < 2**31 for one in values):
+        raise _DamagedError(f"`{key}` should hold whole numbers")
+    return tuple(values)
 
 
 def _subdivision(table: Any) -> Subdivision:

@@ -1,12 +1,13 @@
 """Replays a certificate: loads its models, states the claims afresh, and hands each to the second checker."""
 
 import os
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Literal
 
-from certify.certificates.checker.checker import LEAF, FailedError, check_subdivision, check_witness
+from certify.certificates.checker.checker import FailedError, check_proof, check_witness
 from certify.certificates.checker.functions import UnknownRuleError
 from certify.certificates.contents import Certificate, StoredCondition, file_hash
 from certify.specification.base import Condition, Setting
@@ -123,13 +124,14 @@ def _refutation(condition: Condition, stored: StoredCondition, budget: Budget) -
 
 
 def _proofs(claims: list[Claim], stored: StoredCondition, budget: Budget, watch: Watcher | None) -> str:
-    """Checks one subdivision for each claim, and says how much work that was."""
+    """Checks one proof for each claim, and says how much work that was."""
     if len(stored.subdivisions) != len(claims):
         raise FailedError(f"it has {len(claims)} claims, and {len(stored.subdivisions)} are proved")
-    count = bounded = 0
+    work = Counter[str]()
     for claim, proof in zip(claims, stored.subdivisions, strict=True):
         if proof is None:
             raise FailedError("the boxes do not cover the domain")
-        bounded += check_subdivision(claim, proof, replace(budget, progress=watch and partial(watch, claim.name)))
-        count += sum(tree.count(LEAF) for tree in proof.trees)
-    return f"{count:,} stored box{'es' * (count != 1)}, {bounded:,} bounded"
+        work += check_proof(claim, proof, replace(budget, progress=watch and partial(watch, claim.name)))
+    boxes = f"{work['stored']:,} stored box{'es' * (work['stored'] != 1)}, {work['bounded']:,} bounded"
+    matrices = f"{work['matrices']:,} matrix inequalit{'y' if work['matrices'] == 1 else 'ies'}"
+    return ", ".join([boxes] * bool(work["stored"]) + [matrices] * bool(work["matrices"]))

@@ -19,10 +19,11 @@ from certify.support.textfile import json_ready
 from certify.verification.options import Options
 from certify.verification.outcome import Finding, Verification
 from certify.verification.subject import written_law
-from solvers.claim import Box, Cover
+from solvers.claim import BlockProof, Box, Cover, Evidence
 from solvers.errors import InputError
 from solvers.files import write_whole
 from solvers.graph import Array
+from solvers.multipliers import MatrixProof
 
 
 class CertificateWriter:
@@ -101,14 +102,21 @@ def _condition(finding: Finding) -> dict[str, Any]:
         "claim": finding.index if finding.status == "refuted" else 0,
         "tube": ruling.disproof and asdict(ruling.disproof.tube),
         "subdivisions": [
-            cover and _subdivision(cover) for cover in (ruling.disproof.covers if ruling.disproof else covers)
+            cover and _evidence(cover) for cover in (ruling.disproof.covers if ruling.disproof else covers)
         ],
     }
 
 
 def _funnel(funnel: Funnel) -> dict[str, Any]:
     ellipsoids = [{"centre": one.centre, "metric": one.metric} for one in funnel.ellipsoids]
-    return {"level": funnel.level, "ellipsoids": ellipsoids, "rate": funnel.rate, "radius": funnel.radius}
+    table = {"level": funnel.level, "ellipsoids": ellipsoids, "rate": funnel.rate, "radius": funnel.radius}
+    return table | ({"by_directions": True} if funnel.by_directions else {})
+
+
+def _evidence(evidence: Evidence) -> dict[str, Any]:
+    if isinstance(evidence, BlockProof):
+        return {"parts": [_evidence(part) for part in evidence.parts]}
+    return asdict(evidence) if isinstance(evidence, MatrixProof) else _subdivision(evidence)
 
 
 def _subdivision(cover: Cover) -> dict[str, Any]:

@@ -37,7 +37,7 @@ class Convergence(Condition):
         return [
             *([] if funnel.level >= self.levels.c1 else [self.descends(funnel.level)]),
             *(self.enters(funnel.level, chain[:k], chain[k]) for k in range(len(chain))),
-            self.contracts(last, funnel.rate),
+            (self.contracts_along if funnel.by_directions else self.contracts)(last, funnel.rate),
             self.rests(last, funnel.rate, funnel.radius),
         ]
 
@@ -90,6 +90,28 @@ class Convergence(Condition):
         needs = (flow, *(1.0 / step.args[0] for step in steps_in(flow)))
         alternatives = (Inequality(_least_pivot(margin, n), ">", 0.0, needs), Inequality(ellipsoid.size(x), ">", 1.0))
         return Claim(self.name, y, (cube,), alternatives)
+
+    def contracts_along(self, ellipsoid: Ellipsoid, rate: float) -> Claim:
+        """The same as `contracts`, for each direction d = axes v with ‖v‖ = 1. Its graph stays small with many states.
+
+        With M the metric: (M d)·(M J d) + rate ‖M d‖² < 0, or in discrete time ‖M (d + J d)‖² < exp(-2 rate) ‖M d‖².
+        """
+        n = self.loop.x.size
+        both, weights, sides = variable(2 * n), variable(n), np.full(2 * n, REACH)
+        x, direction = affine(ellipsoid.axes, both[:n], ellipsoid.centre), affine(ellipsoid.axes, both[n:])
+        (flow,) = substitute([self.loop.flow], {self.loop.x: x})
+        change = pullback(pullback(flow, x, weights), weights, direction)  # J d, as the transpose of Jᵀ
+        place, move = affine(ellipsoid.metric, direction), affine(ellipsoid.metric, change)
+        if self.system.discrete:
+            kept = total(apply("square", place)) * apply("exp", constant(-2 * rate))
+            growth = total(apply("square", place + move)) - kept
+        else:
+            growth = total(place * (move + place * rate))
+        needs = (flow, *(1.0 / step.args[0] for step in steps_in(flow)))
+        length = total(apply("square", both[n:]))
+        elsewhere = Inequality(ellipsoid.size(x), ">", 1.0), Inequality(length, ">", 1.0), Inequality(length, "<", 1.0)
+        alternatives = (Inequality(growth, "<", 0.0, needs), *elsewhere)
+        return Claim(self.name, both, (Box(-sides, sides),), alternatives, np.zeros(2 * n))
 
     def rests(self, ellipsoid: Ellipsoid, rate: float, radius: float) -> Claim:
         """The resting point is within the radius of the centre."""

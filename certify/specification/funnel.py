@@ -13,16 +13,22 @@ _MISMATCH = Fraction(1, 1024)
 REACH = 1 + 2.0**-9  # above 1 / (1 - _MISMATCH)
 
 
+def _nearly_inverse(one: np.ndarray, two: np.ndarray) -> bool:
+    """Whether Σ |one two - I| ≤ _MISMATCH. Exact rationals decide if the rounding of floats may matter."""
+    identity, exact = np.eye(len(one), dtype=int), np.frompyfunc(Fraction, 1, 1)
+    rounding = (np.abs(one) @ np.abs(two)).sum() * (len(one) + 2) * 2.0**-52
+    if float(np.abs(one @ two - identity).sum() + rounding) < float(_MISMATCH) / 2:
+        return True
+    return bool(np.abs(np.matmul(exact(one), exact(two)) - identity).sum() <= _MISMATCH)
+
+
 class Ellipsoid:
     """W(x) = ‖metric (x - centre)‖² ≤ 1. It lies inside the cube |y| < REACH, for x = centre + axes y."""
 
     def __init__(self, centre: Array, metric: Array) -> None:
-        """Raises ValueError unless ‖metric axes - I‖₂ ≤ _MISMATCH, which is checked in exact rationals."""
+        """Raises ValueError unless ‖metric axes - I‖₂ ≤ _MISMATCH."""
         self.centre, self.metric, self.axes = centre, metric, np.linalg.inv(metric)
-        exact = np.frompyfunc(Fraction, 1, 1)
-        if not np.isfinite([metric, self.axes]).all() or (
-            np.abs(exact(metric) @ exact(self.axes) - np.eye(len(centre), dtype=int)).sum() > _MISMATCH
-        ):
+        if not np.isfinite([metric, self.axes]).all() or not _nearly_inverse(metric, self.axes):
             raise ValueError("an ellipsoid is too thin to be inverted")
 
     def cube(self) -> tuple[Input, Node, Box]:
@@ -45,6 +51,7 @@ class Funnel:
     ellipsoids: tuple[Ellipsoid, ...]
     rate: float  # for each unit of time, or for each step
     radius: float  # the resting point is within this distance of the last centre
+    by_directions: bool = False  # whether contraction is claimed of each direction, and not of a matrix's pivots
 
     def __post_init__(self) -> None:
         if not (self.ellipsoids and 0 < self.rate < math.inf and 0 < self.radius < math.inf):

@@ -12,7 +12,7 @@ from certify.specification.problem import Problem
 from certify.specification.tube import Tube
 from certify.verification.options import Options
 from solvers.chain import SolverAttempt
-from solvers.claim import Answer, Box, Cover, Status
+from solvers.claim import Answer, Box, Evidence, Status
 from solvers.graph import Array
 
 
@@ -21,7 +21,7 @@ class Disproof:
     """What shows that a witness against a sampled loop is a real trajectory."""
 
     tube: Tube
-    covers: tuple[Cover, ...]
+    covers: tuple[Evidence, ...]
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from certify.verification.outcome import Finding, Verification
 from certify.verification.rulings import Judge, Watcher, with_cover
 from certify.verification.smallest_ball import smallest_ball
 from certify.verification.subject import setting_for
-from solvers.chain import Chain
+from solvers.chain import Chain, own_turns
 from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.taylor import Taylor
@@ -75,6 +75,6 @@ def complete(verification: Verification, budget: Budget) -> Verification:
 
 
 def _ask_engine(condition: Condition, _: Problem, budget: Budget, keep_covers: bool) -> Finding:
-    judge = Judge(Chain.parse("taylor", Taylor(keep_covers), False), None)
+    judge = Judge(Chain(own_turns(Taylor(keep_covers))), None)
     with one_blas_thread():
         return Finding(condition, tuple(judge.decide(claim, budget) for claim in condition.claims))

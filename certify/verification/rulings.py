@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from certify.verification.outcome import Ruling
-from solvers.chain import Chain, ChainDecision, SolverAttempt
+from solvers.chain import OWN, Chain, ChainDecision, SolverAttempt
 from solvers.claim import Answer, Budget, Claim, Progress
 from solvers.graph import Array, digest
 from solvers.search import find_witness
@@ -34,7 +34,7 @@ def not_tried(budget: Budget) -> Ruling:
 
 def with_cover(claim: Claim, ruling: Ruling, budget: Budget) -> Ruling:
     """An outside solver gives only its word, so the engine proves the claim again for a certificate."""
-    if ruling.answer.cover is not None or "taylor" in (ruling.solver or ""):
+    if ruling.answer.cover is not None or any(name in (ruling.solver or "") for name in OWN):
         return ruling
     answer = Taylor(keep_cover=True).decide(claim, budget.at_most(_SECOND_PROOF_SECONDS))
     if answer.witness is None:
@@ -72,11 +72,11 @@ class Judge:
         return ruling
 
     def _second_opinion(self, claim: Claim, found: Ruling, budget: Budget) -> Ruling:
-        """The search is part of `taylor`. Where another solver comes first, its word is wanted too."""
+        """The search is part of `taylor`. Where an outside solver comes first, its word is wanted too."""
         cross_check = self._chain.cross_check
         if found.answer.witness is None:
             return found
-        if self._chain.turns[0].backend.name == "taylor" and not cross_check:
+        if self._chain.turns[0].backend.name in OWN and not cross_check:
             return replace(found, solver="taylor", attempts=(SolverAttempt("taylor", "refuted", found.seconds),))
         asked = self._ask(claim, budget if cross_check else budget.at_most(GRACE_SECONDS))
         if provers := [attempt.solver for attempt in asked.attempts if attempt.status == "verified"]:

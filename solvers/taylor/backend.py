@@ -36,8 +36,11 @@ class Taylor:
         lost = (f"--scheduler {self._scheduler}: the scheduler went away, so this machine did the rest.",)
         return (self._checkpoint.warnings if self._checkpoint else ()) + (lost if self._scheduler_lost else ())
 
+    def suits(self, claim: Claim) -> bool:
+        return claim.input.size <= _MOST_VARIABLES
+
     def decide(self, claim: Claim, budget: Budget) -> Answer:
-        if claim.input.size > _MOST_VARIABLES:
+        if not self.suits(claim):
             counted = f"{claim.input.size}, counting states, parameters, errors and time"
             return Answer("unknown", reason=f"it takes at most {_MOST_VARIABLES} variables, and this has {counted}")
         with one_blas_thread():

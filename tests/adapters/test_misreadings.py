@@ -85,7 +85,7 @@ def test_opset_6_broadcasts_from_its_axis(body):
         ("w = Where(thin, hundred, nought) k = Div(w, two)", "rounds integers"),
         ("w = Where(thin, huge, long) k = Cast<to=6>(w)", "wrap round"),
         ("w = Where(thin, large, long) i = Cast<to=6>(w) k = ReduceSum(i)", "wrap round"),
-        ("k = ScatterElements<reduction=\"add\">(thin, first, thin)", "booleans"),
+        ('k = ScatterElements<reduction="add">(thin, first, thin)', "booleans"),
         ("w = Where(thin, x, width) k = CastLike(w, long)", "to an integer"),
     ],
 )

@@ -23,7 +23,7 @@ def claims_of(problem, folder):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Taylor, "decide", grant)
-        patch.setattr("certify.verification.prover._BRIEFLY", 0.0)
+        patch.setattr("certify.verification.convergence.proof._BRIEFLY", 0.0)
         assert planted_status(problem, folder) == "verified"
     return [claim for name, claim in claims.items() if name.startswith(problem.quantity.condition)]
 

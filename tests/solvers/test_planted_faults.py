@@ -19,6 +19,12 @@ def test_a_planted_violation_is_never_proved(kind, tmp_path):
 
 
 @each_kind
+def test_no_matrix_proves_a_planted_violation(kind, tmp_path):
+    (problem,) = problems(0, kind, most_states=2)
+    assert planted_status(problem, tmp_path, "matrix") == "unknown", problem.about
+
+
+@each_kind
 def test_the_eased_twin_verifies_and_replays(kind, tmp_path):
     (problem,) = problems(1, kind, most_states=1)
     assert eased_verdicts(problem, tmp_path) == ("verified", "verified"), problem.about

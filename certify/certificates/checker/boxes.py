@@ -43,7 +43,7 @@ class BoxChecker:
         self._input, self._frame = claim.input, affine(matrix, claim.input, origin)
         self._goals = [Goal.of(one) for one in claim.alternatives]
         self.nodes = walk([claim.input, *(node for goal in self._goals for node in (goal.term, *goal.needs))])[1:]
-        self._twins, self._nonnegative = _twins(self.nodes), _nonnegative(self.nodes)
+        self._twins, self._nonnegative = twins(self.nodes), _nonnegative(self.nodes)
 
     def check(self, low: Array, high: Array, regions: Array, degrees: hints.Degrees) -> tuple[np.ndarray, Array]:
         """Whether the claim holds on the part of each box in its region [boxes, 2, n], and which axes are to blame."""
@@ -108,15 +108,15 @@ def _name(node: Node) -> str:
     return node.function.name if isinstance(node, Apply) else ""
 
 
-def _twins(nodes: list[Node]) -> dict[Node, Node]:
+def twins(nodes: list[Node]) -> dict[Node, Node]:
     """For each node, the first that does the same to the same arguments. Each step is an unknown of its own."""
-    twins: dict[Node, Node] = {}
+    first: dict[Node, Node] = {}
     seen: dict[object, Node] = {}
     for node in nodes:
         numbers = tuple(value.tobytes() for value in vars(node).values() if isinstance(value, np.ndarray))
-        key = type(node), _name(node), numbers, tuple(twins.get(arg, arg) for arg in node.args)
-        twins[node] = node if _name(node) == "step" else seen.setdefault(key, node)
-    return twins
+        key = type(node), _name(node), numbers, tuple(first.get(arg, arg) for arg in node.args)
+        first[node] = node if _name(node) == "step" else seen.setdefault(key, node)
+    return first
 
 
 def _nonnegative(nodes: list[Node]) -> dict[Node, np.ndarray]:

@@ -1,9 +1,11 @@
 """Checks that a stored subdivision covers a claim's regions and that the claim holds on each of its boxes."""
 
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from flint import fmpq, fmpq_mat
@@ -11,9 +13,12 @@ from threadpoolctl import threadpool_limits
 
 from certify.certificates.checker import hints
 from certify.certificates.checker.boxes import BoxChecker
+from certify.certificates.checker.matrices import matrices_prove
 from certify.certificates.checker.points import fails_at, holds_at
+from solvers.blocks.division import divided
 from solvers.claim import Box, Budget, Claim, Progress
 from solvers.graph import Array
+from solvers.multipliers import MatrixProof
 
 LEAF = -1  # in a tree
 _HALVINGS = 16  # for each variable: how much deeper than a stored box the check may go
@@ -31,6 +36,9 @@ class Subdivision:
     matrix: Array
     roots: tuple[Box, ...]
     trees: tuple[list[int], ...]
+
+
+Proof: TypeAlias = Subdivision | MatrixProof | list["Proof"]  # a list has one for each block of the claim
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +62,21 @@ class _Batch:
 def check_witness(claim: Claim, point: Array) -> None:
     if not any(region.contains(point) for region in claim.regions) or not fails_at(claim, point):
         raise FailedError(f"the witness {point.tolist()} does not break it")
+
+
+def check_proof(claim: Claim, proof: Proof, budget: Budget) -> Counter[str]:
+    """Counts the boxes that are "stored" and "bounded", and the "matrices". It raises as `check_subdivision` does."""
+    if isinstance(proof, Subdivision):
+        bounded = check_subdivision(claim, proof, budget)
+        return Counter(stored=sum(tree.count(LEAF) for tree in proof.trees), bounded=bounded)
+    if isinstance(proof, MatrixProof):
+        with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+            if not matrices_prove(claim, proof, budget):
+                raise FailedError("its matrix inequalities cannot be confirmed")
+        return Counter(matrices=len(proof.steps))
+    if not (blocks := divided(claim)) or len(blocks) != len(proof):
+        raise FailedError(f"it has {len(blocks)} blocks, and {len(proof)} are proved")
+    return sum((check_proof(block.claim, part, budget) for block, part in zip(blocks, proof, strict=True)), Counter())
 
 
 def check_subdivision(claim: Claim, proof: Subdivision, budget: Budget) -> int:

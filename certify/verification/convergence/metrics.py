@@ -9,7 +9,7 @@ import numpy as np
 
 from solvers.graph import Array
 
-_MOST_STATES = 40  # the Lyapunov equation is solved as one dense system in n² unknowns
+_MOST_STATES = 12  # for solving the Lyapunov equation as one system in n² unknowns, which spares importing scipy
 _FASTEST = 5.0  # for each step: a loop that stops dead has no finite rate
 _STEPS = 120
 
@@ -38,15 +38,25 @@ def from_linearisation(linear: Array, shape: Array, discrete: bool) -> Iterator[
     """Solutions of Lyapunov's equation, from one that is close to the given norm to those in which decay is fastest."""
     identity, rate = np.eye(len(linear)), best_rate(linear, discrete)
     turned = (shape @ linear @ np.linalg.inv(shape)).T
-    for share in (0.0, 0.7, 0.95) if len(linear) <= _MOST_STATES else ():
-        if discrete:
-            step = (turned + identity) * np.exp(share * rate)
-            operator = np.kron(step, step) - np.kron(identity, identity)
-        else:
-            shifted = turned + share * rate * identity
-            operator = np.kron(shifted, identity) + np.kron(identity, shifted)
-        if (factor := root(np.linalg.solve(operator, -identity.ravel()).reshape(identity.shape))) is not None:
+    for share in (0.0, 0.7, 0.95):
+        matrix = (turned + identity) * np.exp(share * rate) if discrete else turned + share * rate * identity
+        if (factor := root(_lyapunov(matrix, discrete))) is not None:
             yield factor @ shape
+
+
+def _lyapunov(matrix: Array, discrete: bool) -> Array:
+    """P with M P + P Mᵀ = -I, or in discrete time M P Mᵀ - P = -I."""
+    identity = np.eye(len(matrix))
+    if len(matrix) > _MOST_STATES:
+        from scipy import linalg
+
+        solve = linalg.solve_discrete_lyapunov if discrete else linalg.solve_continuous_lyapunov
+        return np.asarray(solve(matrix, identity if discrete else -identity))
+    if discrete:
+        operator = np.kron(matrix, matrix) - np.kron(identity, identity)
+    else:
+        operator = np.kron(matrix, identity) + np.kron(identity, matrix)
+    return np.asarray(np.linalg.solve(operator, -identity.ravel()).reshape(identity.shape))
 
 
 def fitted(metric: Array, offsets: Array, velocities: Array, discrete: bool) -> Array:

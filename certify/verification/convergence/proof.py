@@ -10,8 +10,10 @@ from certify.specification.base import Condition
 from certify.specification.convergence import Convergence, distance
 from certify.specification.funnel import Ellipsoid, Funnel
 from certify.specification.problem import Problem
+from certify.verification.convergence.many_states import direct_funnel
 from certify.verification.convergence.proposal import HopelessError, NotProvedError, Proposer
 from certify.verification.outcome import Finding, Ruling
+from solvers.blocks.backend import MOST_FOR_BOXES
 from solvers.claim import Answer, Budget, Claim
 from solvers.taylor import Taylor
 from solvers.taylor.bounder import one_blas_thread
@@ -32,7 +34,10 @@ def prove_convergence(condition: Condition, problem: Problem, budget: Budget, ke
             present = ", ".join(problem.imperfections)
             raise NotProvedError(f"it is proved only for the ideal loop, and this one has {present}")
         with np.errstate(all="ignore"), one_blas_thread():
-            funnel, answers = _FunnelSearch(ideal, ration, keep_covers).prove()
+            if ideal.loop.x.size > MOST_FOR_BOXES:
+                funnel, answers = direct_funnel(ideal, ration, keep_covers)
+            else:
+                funnel, answers = _FunnelSearch(ideal, ration, keep_covers).prove()
         condition = Convergence(replace(condition.setting, funnel=funnel))
     except NotProvedError as error:
         answers = [Answer("unknown", reason="interrupted" if budget.cancel.is_set() else str(error))]
@@ -41,7 +46,8 @@ def prove_convergence(condition: Condition, problem: Problem, budget: Budget, ke
     except np.linalg.LinAlgError:
         answers = [Answer("unknown", reason="the closed loop's linearisation is too close to singular")]
     seconds = (time.monotonic() - start) / len(answers)
-    return Finding(condition, tuple(Ruling(answer, "taylor", seconds=seconds) for answer in answers))
+    solver = "matrix" if condition.loop.x.size > MOST_FOR_BOXES else "taylor"
+    return Finding(condition, tuple(Ruling(answer, solver, seconds=seconds) for answer in answers))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,39 @@
+"""A proof by matrix inequalities, as data. Nothing in it is trusted: docs/many-states.md says how it is confirmed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.graph import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Confinement:
+    """The ellipsoid ‖metric (x - centre)[variables]‖ ≤ 1, for the centre of the proof that it belongs to."""
+
+    variables: np.ndarray
+    metric: Array
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixStep:
+    """One matrix inequality. It shows that any counterexample lies in `ellipsoid`, or else that `region` has none.
+
+    `bounds` has a row for each element of a function: the least and greatest value, slope of a chord, and curvature.
+    `multipliers` has one for each of `alternatives`, for each ellipsoid so far, for all the unknowns together, for each
+    variable's range, and two for each element of a function or product. It is empty if ranges alone are enough.
+    """
+
+    alternatives: tuple[int, ...]
+    bounds: Array
+    multipliers: Array
+    ellipsoid: Confinement | None = None
+    region: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixProof:
+    """A region with no step of its own lies outside the ellipsoids."""
+
+    centre: Array
+    steps: tuple[MatrixStep, ...]
