@@ -1,4 +1,4 @@
-"""A graph as one C99 function that needs only math.h and allocates nothing."""
+"""A controller as C99 that needs only math.h and allocates nothing."""
 
 import re
 import textwrap
@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from adapters.single import lowered, single_limits
+from adapters.stateful import Stateful
 from solvers.claim import Box
 from solvers.functions.powers import Power
 from solvers.graph import Affine, Apply, Concat, Constant, Graph, Node, Product, Select, Sum, walk
@@ -40,15 +41,51 @@ def to_c(graph: Graph, limits: Box, single: bool, comment: Sequence[str]) -> str
 
     If any reading is NaN, so is every command.
     """
-    graph, writer = lowered(graph, single), _CWriter(single)
-    for node in walk([graph.output]):
-        writer.names[node] = "x" if node is graph.input else writer.write(node)
-    writer.clip(graph.output, single_limits(limits) if single else limits)
-    writer.pass_on_nan(graph.input, graph.output)
-    heading = [f" * {line}".rstrip() for text in comment for line in textwrap.wrap(_harmless(text), 100) or [""]]
+    writer = _CWriter(single)
     signature = f"void certify_control(const {writer.kind} *x, {writer.kind} *u)"
-    head = ["/*", *heading, " */", "#include <math.h>", "", _STRICT_ARITHMETIC, *writer.tables, f"{signature};", ""]
-    return "\n".join([*head, signature, "{", *(f"    {line}" for line in writer.lines), "}", ""])
+    return _source(writer, comment, [f"{signature};", "", *writer.function(signature, graph, limits)])
+
+
+def to_c_with_memory(controller: Stateful, single: bool, comment: Sequence[str]) -> str:
+    """The struct `certify_memory`, with `certify_reset` and `certify_step`.
+
+    If any reading is NaN, so is every command, and the memory stays as it was.
+    """
+    writer, n, known, size = _CWriter(single), controller.states, controller.known, controller.memory
+    kind, count, inputs = writer.kind, controller.command.input.size, controller.command.output.size
+    reset = f"void certify_reset(certify_memory *m, const {kind} *x, const {kind} *known)"
+    step = f"void certify_step(certify_memory *m, const {kind} *x, const {kind} *known, {kind} *u)"
+    lines = [
+        f"typedef struct certify_memory {{ {kind} value[{size or 1}]; }} certify_memory;",
+        "",
+        f"{reset};",
+        f"{step};",
+        "",
+    ]
+    parts = {"command": controller.command, "update": controller.update, "start": controller.start}
+    for name, graph in parts.items():
+        signature = f"static void certify_{name}(const {kind} *x, {kind} *u)"
+        lines += writer.function(signature, graph, controller.limits if name == "command" else None) if graph else []
+
+    def copy(length: int, source: str, target: str) -> list[str]:
+        return [f"for (i = 0; i < {length}; i++) {target} = {source};"] if length else []
+
+    opening = [f"{kind} r[{count + inputs}];", "int i;", "(void)known;", *copy(n, "x[i]", "r[i]")]
+    starting = [*opening, *copy(known, "known[i]", f"r[{n} + i]"), "certify_start(r, m->value);"]
+    stepping = [*opening, *copy(size, "m->value[i]", f"r[{n} + i]"), *copy(known, "known[i]", f"r[{n + size} + i]")]
+    stepping += [f"certify_command(r, r + {count});", *copy(inputs, f"r[{count} + i]", "u[i]")]
+    stepping += [f"if (!isnan(r[{count}])) certify_update(r, m->value);" if size else "(void)m;"]
+    lines += _body(reset, starting if size else ["(void)x;", "(void)known;", "m->value[0] = 0;"])
+    return _source(writer, comment, [*lines, *_body(step, stepping)])
+
+
+def _source(writer: "_CWriter", comment: Sequence[str], functions: list[str]) -> str:
+    heading = [f" * {line}".rstrip() for text in comment for line in textwrap.wrap(_harmless(text), 100) or [""]]
+    return "\n".join(["/*", *heading, " */", "#include <math.h>", "", _STRICT_ARITHMETIC, *writer.tables, *functions])
+
+
+def _body(signature: str, lines: list[str]) -> list[str]:
+    return [signature, "{", *(f"    {line}" for line in lines), "}", ""]
 
 
 def _harmless(text: str) -> str:
@@ -62,7 +99,17 @@ class _CWriter:
         self.kind, self._suffix = ("float", "f") if single else ("double", "")
         self.names: dict[Node, str] = {}
         self.tables: list[str] = []
-        self.lines = ["int i, lost = 0;"]
+        self.lines: list[str] = []
+
+    def function(self, signature: str, graph: Graph, limits: Box | None) -> list[str]:
+        """It reads `x`, and writes the graph's values, within any limits, to `u`."""
+        graph, free = lowered(graph, self._single), np.full(graph.output.size, np.inf)
+        self.names, self.lines, limits = {graph.input: "x"}, ["int i, lost = 0;"], limits or Box(-free, free)
+        for node in walk([graph.output]):
+            self.names[node] = "x" if node is graph.input else self.write(node)
+        self.clip(graph.output, single_limits(limits) if self._single else limits)
+        self.pass_on_nan(graph.input, graph.output)
+        return _body(signature, self.lines)
 
     def write(self, node: Node) -> str:
         if isinstance(node, Constant):

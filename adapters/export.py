@@ -8,6 +8,7 @@ import numpy as np
 from adapters.idioms import REFINEMENTS, SPELLINGS
 from adapters.proto import pb
 from adapters.single import lowered, single_limits
+from adapters.stateful import Stateful
 from solvers.claim import Box
 from solvers.differentiate import dependants
 from solvers.files import write_whole
@@ -23,21 +24,39 @@ def to_onnx(
     graph: Graph, metadata: Mapping[str, str] | None = None, single: bool = False, limits: Box | None = None
 ) -> pb.ModelProto:
     """A model from `x` [batch, inputs] to `y` [batch, outputs], which `limits` clip."""
-    graph = lowered(graph) if single else graph
+    model = _empty_model({_INPUT: graph.input.size}, {_OUTPUT: graph.output.size}, metadata, single)
+    _OnnxWriter(model.graph, single).output(_OUTPUT, graph, [_INPUT], limits)
+    return model
+
+
+def to_onnx_with_memory(controller: Stateful, metadata: Mapping[str, str], single: bool) -> pb.ModelProto:
+    """From `x`, `memory` and `known` to the command `y`, `next_memory`, and a new run's `first_memory`.
+
+    A part that the controller lacks is left out.
+    """
+    sizes = {_INPUT: controller.states, "memory": controller.memory, "known": controller.known}
+    inputs, outputs = {name: size for name, size in sizes.items() if size}, {_OUTPUT: controller.command.output.size}
+    outputs |= dict.fromkeys(("next_memory", "first_memory") if controller.memory else (), controller.memory)
+    model = _empty_model(inputs, outputs, metadata, single)
+    writer = _OnnxWriter(model.graph, single)
+    writer.output(_OUTPUT, controller.command, [*inputs], controller.limits)
+    if controller.update is not None and controller.start is not None:
+        writer.output("next_memory", controller.update, [*inputs, _OUTPUT])
+        writer.output("first_memory", controller.start, [name for name in inputs if name != "memory"])
+    return model
+
+
+def _empty_model(
+    inputs: Mapping[str, int], outputs: Mapping[str, int], metadata: Mapping[str, str] | None, single: bool
+) -> pb.ModelProto:
     model = pb.ModelProto(ir_version=_IR_VERSION, producer_name="certify")
     model.opset_import.add(domain="", version=_OPSET)
     for key, value in (metadata or {}).items():
         model.metadata_props.add(key=key, value=value)
     model.graph.name = "model"
-    _declare(model.graph.input.add(name=_INPUT), graph.input.size, single)
-    _declare(model.graph.output.add(name=_OUTPUT), graph.output.size, single)
-    writer = _OnnxWriter(model.graph, single)
-    result = writer.write(graph, _INPUT)
-    if graph.input not in walk([graph.output]):
-        result = writer.batched(result)
-    if limits is not None:
-        result = writer.clipped(result, single_limits(limits) if single else limits)
-    model.graph.node.add(op_type="Identity", input=[result], output=[_OUTPUT])
+    for declared, sizes in ((model.graph.input, inputs), (model.graph.output, outputs)):
+        for name, size in sizes.items():
+            _declare(declared.add(name=name), size, single)
     return model
 
 
@@ -56,6 +75,16 @@ class _OnnxWriter:
 
     def __init__(self, target: pb.GraphProto, single: bool) -> None:
         self._target, self._single = target, single
+
+    def output(self, name: str, graph: Graph, arguments: list[str], limits: Box | None = None) -> None:
+        """The graph of these tensors, end to end, as the output of that name."""
+        graph = lowered(graph) if self._single else graph
+        result = self.write(graph, self._emit("Concat", *arguments, axis=1) if arguments[1:] else arguments[0])
+        if graph.input not in walk([graph.output]):
+            result = self.batched(result)
+        if limits is not None:
+            result = self.clipped(result, single_limits(limits) if self._single else limits)
+        self._target.node.add(op_type="Identity", input=[result], output=[name])
 
     def write(self, graph: Graph, argument: str, rough: str = "") -> str:
         """The function that is named by `rough` is computed in float32."""

@@ -17,9 +17,10 @@ from typing import Any
 import numpy as np
 
 import certify
+from certify.loop.wiring import control_law
 from certify.simulation.trajectories import sample_starts, simulate, simulate_lqr
-from certify.specification.controller import control_law
-from certify.systems.linear import jacobian_at, lqr
+from certify.systems.linear import lqr
+from solvers.linearise import jacobian_at
 
 Line = tuple[list[str], bool]  # the cells, and whether the targets are met
 

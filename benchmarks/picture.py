@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 import adapters
 import certify
-from certify.synthesis.networks import linear_controller
+from certify.synthesis.controllers import linear_controller
 from certify.synthesis.task import task_for_design
 from certify.verification.options import Options
 from solvers.evaluate import evaluate
@@ -42,7 +42,7 @@ def main() -> None:
     start = task_for_design(system, Options(eps="10%"))  # the LQR that `grow` starts from
     quadratic = start.quadratic
     ellipse = certify.check(
-        quadratic, system, controller=linear_controller(start), c2="max", eps="10%", boundary="inward"
+        quadratic, system, controller=linear_controller(system, start.design), c2="max", eps="10%", boundary="inward"
     )
 
     figure = Figure(figsize=(8, 3.5), layout="constrained")

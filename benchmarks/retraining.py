@@ -30,8 +30,8 @@ import torch
 import adapters
 import certify
 from certify.specification.problem import load_problem
+from certify.synthesis.attempts import schedule_for
 from certify.synthesis.learner import Schedule
-from certify.synthesis.loop import schedule_for
 from certify.training.problem import Problem
 from solvers.evaluate import evaluate
 

@@ -16,6 +16,7 @@ from solvers.multipliers import MatrixProof
 
 Status: TypeAlias = Literal["verified", "refuted", "unknown"]
 Relation: TypeAlias = Literal["<", "<=", ">", ">="]
+_OPPOSITES: dict[Relation, Relation] = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,11 @@ class Inequality:
         """The same, sharing no step with another. Values that break two of them may then be chosen for each apart."""
         term, *needs = independent_copy([self.term, *self.needs], {})
         return replace(self, term=term, needs=tuple(needs))
+
+    @property
+    def opposite(self) -> Inequality:
+        """It holds only where this one is defined and false, for every value that a kink allows."""
+        return replace(self, relation=_OPPOSITES[self.relation])
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,9 @@ _CHUNK_VALUES = 1 << 21
 class Evaluator:
     """Maps points [count, inputs] to one array [count, size] for each output. Undefined values are NaN or infinite."""
 
-    def __init__(self, outputs: Sequence[Node]) -> None:
-        self._outputs = list(outputs)
+    def __init__(self, outputs: Sequence[Node], single: bool = False) -> None:
+        """With `single`, the result of each operation is rounded to float32."""
+        self._outputs, self._single = list(outputs), single
         self._order = walk(outputs)
         self._chunk = max(16, _CHUNK_VALUES // sum(node.size for node in self._order))
 
@@ -28,6 +29,8 @@ class Evaluator:
         with np.errstate(all="ignore"):
             for node in self._order:
                 values[node] = _value(node, [values[arg] for arg in node.args], points)
+                if self._single:
+                    values[node] = values[node].astype(np.float32).astype(np.float64)
         return [np.broadcast_to(values[node], (len(points), node.size)) for node in self._outputs]
 
 

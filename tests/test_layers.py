@@ -7,7 +7,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     *("solvers", "adapters"),
-    *("certify.support", "certify.systems", "certify.specification", "certify.simulation", "certify.verification"),
+    *("certify.support", "certify.systems", "certify.loop", "certify.specification"),
+    *("certify.simulation", "certify.verification"),
     *("certify.certificates", "certify.training", "certify.synthesis", "certify.reporting"),
     *("certify.api", "certify.gate", "certify.cli"),
 ]

@@ -62,9 +62,14 @@ class MarginSearch:
     """Making it loads the models and refuses bad input, before any long work."""
 
     def __init__(
-        self, options: Options, vary: str | Collection[str] | None, budget: Budget, json: str | None = None
+        self,
+        options: Options,
+        vary: str | Collection[str] | None,
+        budget: Budget,
+        json: str | None = None,
+        constant: bool = False,
     ) -> None:
-        self._options, self._budget = options, budget
+        self._options, self._budget, self._steady = options, budget, constant
         vary = [name.strip() for name in vary.split(",") if name.strip()] if isinstance(vary, str) else vary
         if not (vary is None or (isinstance(vary, Collection) and all(isinstance(name, str) for name in vary))):
             raise InputError(f"--vary is {vary!r}. Give a list of names.")
@@ -76,11 +81,13 @@ class MarginSearch:
         problem = self.check.problem
         require_writable([json, options.plot, options.report], [*problem.files, options.system_file])
         chosen_names(problem.system, problem.loop.command is not None, self._vary)
+        if constant and problem.loop.closed.timing.sampled and not problem.loop.closed.timing.stepped:
+            raise InputError("--constant: constants are not proved under a period. Give the exact rate as --clock.")
 
     def run(self, watch: Watcher | None = None) -> Margins:
         nominal = self.check.run(self._budget, watch)
         self.check.write(nominal)
-        ranges = find_margins(nominal, self._vary, self._budget, watch)
+        ranges = find_margins(nominal, self._vary, self._budget, watch, self._steady)
         if self._options.plot is not None:
             from certify.reporting.margins_plot import draw_margins  # matplotlib is slow to import
             from certify.reporting.picture import draw, rendered
@@ -97,14 +104,21 @@ def _page(ranges: Ranges) -> bytes:
     from certify.reporting.page import Section, page
 
     varied = [*ranges.margins, *ranges.parameters]
-    command = command_line("margins", ranges.nominal.claim() | {"vary": ",".join(varied) or None})
+    command = command_line(
+        "margins", ranges.nominal.claim() | {"vary": ",".join(varied) or None, "constant": ranges.steady or None}
+    )
     table, figure = (margin_rows(ranges), draw_margins(ranges)) if varied else ([], None)
     return page(ranges.nominal, Section("Margins", list(margin_notes(ranges)), table, figure, command))
 
 
 @takes_options(OPTIONS, timeout=DEFAULT_TIMEOUT)
 def margins(
-    value: Any, system: PathLike | System, *, vary: str | Collection[str] | None = None, **options: Any
+    value: Any,
+    system: PathLike | System,
+    *,
+    vary: str | Collection[str] | None = None,
+    constant: bool = False,
+    **options: Any,
 ) -> Margins:
     """Proves how far each quantity of the loop can go, varied alone. Bad input raises `InputError`.
 
@@ -112,8 +126,9 @@ def margins(
         value: V, in any form that `check` takes, or None to have one found.
         system: a built-in's name, the path of a system file, or a `System`.
         vary: which of "period", "delay", "gain", "noise" and the names in [parameters] to vary (default: all).
+        constant: vary each parameter as one that keeps its value for a whole run, as a tolerance on a mass does.
         **options: the keywords of `check`, but `require_asymptotic`. `timeout` is for the whole search, and is 600 s by
             default.
     """
     given = Options(value=value, system=system, **options)
-    return MarginSearch(given, vary, given.budget()).run()
+    return MarginSearch(given, vary, given.budget(), constant=constant).run()

@@ -9,7 +9,7 @@ from certify import __version__
 from certify.api.result import Result
 from certify.reporting.summary import wrapped
 from certify.support.textfile import json_ready, percent
-from certify.synthesis.loop import Round
+from certify.synthesis.attempts import Round
 from certify.synthesis.repair import ALLOWED_COST
 from certify.synthesis.retraining import RepairOutcome, Standing
 from solvers.claim import Status

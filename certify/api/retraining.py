@@ -5,8 +5,8 @@ from typing import Any
 
 from certify.api.keywords import takes_options
 from certify.api.retrained import Retrained, present
+from certify.synthesis.attempts import Round
 from certify.synthesis.files import Files
-from certify.synthesis.loop import Round
 from certify.synthesis.retraining import Job, Retraining
 from certify.systems.system import System
 from certify.verification.options import Options, PathLike, named

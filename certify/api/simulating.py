@@ -31,9 +31,10 @@ def simulate(
         value: V, in any form that `check` takes, or None.
         system: a built-in's name, the path of a system file, or a `System`.
         controller: a separate controller, in the same forms.
-        starts: an array [count, states] (default: the 100 seeded starts of `certify simulate`).
+        starts: an array [count, states], with any constants after the states or else drawn (default: the 100 seeded
+            starts of `certify simulate`).
         horizon: how long to run (default: 15 time constants of the LQR loop).
-        **options: `law`, `lyapunov`, `period`, `delay`, `precision` and the choice of outputs, as in `check`.
+        **options: `law`, `lyapunov`, the timing, `precision` and the choice of outputs, as in `check`.
     """
     require_size(horizon=horizon)
     plant, law, _ = load_law(Options(value=value, system=system, controller=controller, **options))
@@ -41,13 +42,14 @@ def simulate(
         points = simulation.sample_starts(plant) if starts is None else np.atleast_2d(np.asarray(starts, np.float64))
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"starts is not an array of numbers. Give rows of {len(plant.states)} numbers.") from None
-    if points.shape[1:] != (len(plant.states),) or not points.size or not np.isfinite(points).all():
+    sizes = [(len(plant.states),), (len(plant.states) + len(plant.constants),)]
+    if points.shape[1:] not in sizes or not points.size or not np.isfinite(points).all():
         raise InputError(f"starts has shape {points.shape}. Give rows of {len(plant.states)} finite numbers.")
     return simulation.simulate(plant, law, points, horizon)
 
 
 def load_law(options: Options) -> tuple[System, Graph | None, tuple[str, ...]]:
-    """The system, the input as a function of the state (None for a plant with no inputs), and warnings."""
+    """The system, the controller before its limits (None for a plant with no inputs), and warnings."""
     problem = controlled_loop(options)
     loop = problem.loop
-    return problem.system, loop.law, problem.warnings
+    return problem.system, loop.command, problem.warnings

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from certify.certificates.checker.checker import Proof
+from certify.loop.hold import Hold
 from certify.specification.funnel import Funnel
 from certify.specification.levels import Levels
 from certify.specification.tube import Tube
@@ -15,7 +16,7 @@ from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
 
-FORMAT, VERSION = "certify-certificate", 2
+FORMAT, VERSION = "certify-certificate", 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class StoredCondition:
     subdivisions: tuple[Proof | None, ...]  # one for each of its claims, or for each claim of its disproof
     witness: Array | None  # the state, then the rest of its scenario
     claim: int = 0  # which of its claims the witness breaks
-    tube: Tube | None = None  # of the disproof
+    tube: Tube | Hold | None = None  # of the disproof
 
 
 @dataclass(frozen=True)
@@ -38,19 +39,20 @@ class StoredModel:
 class Certificate:
     verdict: str
     written: System  # as its text describes it
-    system: System  # with the law, period, delay and precision of the check
+    system: System  # with the law, the timing and the precision of the check
     value: StoredModel | str  # files, or a formula
     controller: StoredModel | None
     levels: Levels | None  # None if the check stopped before choosing them
     conditions: dict[str, StoredCondition]
     intact: bool  # whether its checksum matches
     inward: bool = False
-    tube: Tube | None = None
+    tube: Tube | Hold | None = None
     plant_files: tuple[tuple[Path, str], ...] = ()  # those of [models]
     funnel: Funnel | None = None  # of its proof of convergence
     require_asymptotic: bool = False
     contains: tuple[Box, ...] = ()
     law: str | None = None  # from --law; it is already part of `system`
+    steps: tuple[float, ...] = ()  # from --step, for each constant
 
     @property
     def files(self) -> dict[Path, str]:

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from certify.certificates.contents import (
     StoredModel,
     checksum,
 )
+from certify.loop.hold import Hold
 from certify.specification.conditions import ALWAYS
 from certify.specification.funnel import Ellipsoid, Funnel
 from certify.specification.levels import Levels
@@ -23,6 +25,7 @@ from certify.specification.problem import with_law
 from certify.specification.tube import Tube
 from certify.support.textfile import shorten
 from certify.systems import parse_system, with_deployment
+from certify.systems.deployment import SETTINGS
 from certify.systems.system import System
 from solvers.claim import Box
 from solvers.errors import InputError
@@ -36,7 +39,7 @@ _REMEDY = "Write it again with `certify check --certificate`."
 _KEYS = {
     *("format", "version", "certify", "checksum", "verdict", "levels", "boundary", "conditions", "tube"),
     *("value", "controller", "law", "system", "plant_folder", "plant_files", "deploy"),
-    *("require_asymptotic", "funnel", "contains"),
+    *("require_asymptotic", "funnel", "contains", "commands", "steps"),
 }
 _STATUSES = ("verified", "refuted", "unknown")
 
@@ -48,10 +51,11 @@ class _DamagedError(Exception):
 def read_certificate(path: Path) -> Certificate:
     document = _document(path)
     try:
-        if (version := _field(document, "version", int)) not in (1, VERSION):
+        if (version := _field(document, "version", int)) not in range(1, VERSION + 1):
             raise InputError(f"{path}: its format is version {version}, and this reads {VERSION}. Upgrade certify.")
         intact = _field(document, "checksum", str) == checksum(document)
-        return _certificate(_from_version_1(document) if version == 1 else document, path, intact)
+        document = _from_version_1(document) if version == 1 else document
+        return _certificate(_from_version_2(document) if version < 3 else document, path, intact)
     except _DamagedError as error:
         raise InputError(f"{path}: this certificate is damaged: {error}. {_REMEDY}") from None
 
@@ -67,6 +71,12 @@ def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
     added |= {"plant_files": [], "deploy": {"period": None, "delay": 0.0, "precision": None}}
     levels = {"half_axes": None} | _field(document, "levels", dict)
     return added | document | {"conditions": conditions, "levels": levels}
+
+
+def _from_version_2(document: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 knew no clock and no constants."""
+    deploy = {"clock": None, "delay_samples": 0} | _field(document, "deploy", dict)
+    return {"commands": None, "steps": []} | document | {"deploy": deploy}
 
 
 def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certificate:
@@ -96,18 +106,23 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
         inward=boundary == "inward",
         tube=_tube(document, system),
         plant_files=_files(document, "plant_files", folder),
-        funnel=_funnel(_field(document, "funnel", dict | None), len(system.states)),
+        funnel=_funnel(_field(document, "funnel", dict | None), len(system.loop_states)),
         require_asymptotic=_field(document, "require_asymptotic", bool),
         contains=contains,
         law=_field(document, "law", str | None),
+        steps=_steps(document, system),
     )
 
 
 def _as_checked(system: System, document: dict[str, Any]) -> System:
     deploy, law = _field(document, "deploy", dict), _field(document, "law", str | None)
-    if deploy.keys() != {"period", "delay", "precision"}:
-        raise _DamagedError("`deploy` should hold `period`, `delay` and `precision`")
+    if deploy.keys() != {*SETTINGS}:
+        raise _DamagedError(f"`deploy` should hold {', '.join(f'`{name}`' for name in SETTINGS)}")
     system = with_deployment(system, **deploy)
+    if (commands := _field(document, "commands", dict | None)) is not None:
+        system = replace(system, deploy=replace(system.deploy, commands=_boxes([commands], len(system.inputs))[0]))
+    elif system.waiting_names:
+        raise _DamagedError("`commands` should hold the box of waiting commands")
     return system if law is None else with_law(system, law)
 
 
@@ -183,9 +198,41 @@ def _model(table: dict[str, Any], folder: Path) -> StoredModel:
     return StoredModel(files, _field(table, "output", str | None))
 
 
-def _tube(owner: dict[str, Any], system: System) -> Tube | None:
+def _steps(document: dict[str, Any], system: System) -> tuple[float, ...]:
+    sizes = _numbers(document, "steps", (len(system.constants) * bool(_field(document, "steps", list)),))
+    if len(sizes) and not (sizes.any() and (sizes >= 0).all()):
+        raise _DamagedError("`steps` must not be negative, nor all zero")
+    return tuple(sizes.tolist())
+
+
+def _hold(table: dict[str, Any], system: System) -> Hold:
+    n, depths = len(system.states), _field(table, "depths", list)
+    if not all(type(depth) is int for depth in depths):
+        raise _DamagedError("`depths` should hold whole numbers")
+    try:
+        hold = Hold(
+            float(_numbers(table, "clock", ())),
+            _field(table, "strides", int),
+            _numbers(table, "matrix", (n, n)),
+            _field(table, "degree", int),
+            tuple(depths),
+            _field(table, "brief", bool),
+            _boxes([_field(table, "cover", dict)], n + len(system.inputs))[0],
+            _numbers(table, "scale", (2 * n,)),
+            _numbers(table, "weights", (n, 2 * n + 2)),
+        )
+        if hold.clock != system.deploy.clock or not hold.response:
+            raise ValueError("its hold is for another clock")
+    except ValueError as error:
+        raise _DamagedError(str(error)) from None
+    return hold
+
+
+def _tube(owner: dict[str, Any], system: System) -> Tube | Hold | None:
     if (table := _field(owner, "tube", dict | None)) is None:
         return None
+    if system.deploy.clock is not None:
+        return _hold(table, system)
     n, m = len(system.states), len(system.inputs)
     shapes = {"drift": (n,), "lag": (n,), "scale": (n,), "gain": (m, n), "reach": (m,), "spread": (m,), "push": (n, m)}
     arrays = {key: _numbers(table, key, shape) for key, shape in shapes.items()}

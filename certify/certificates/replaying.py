@@ -11,8 +11,7 @@ from certify.certificates.checker.checker import FailedError, check_proof, check
 from certify.certificates.checker.functions import UnknownRuleError
 from certify.certificates.contents import Certificate, StoredCondition, file_hash
 from certify.specification.base import Condition, Setting
-from certify.specification.conditions import specify
-from certify.specification.enclosure import disproof
+from certify.specification.conditions import disproof, specify
 from certify.specification.problem import Problem, load_problem, written_value
 from solvers.claim import Budget, Claim, Progress
 
@@ -56,6 +55,7 @@ def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = Non
         contains=certificate.contains,
         require_asymptotic=certificate.require_asymptotic,
         funnel=certificate.funnel,
+        steps=certificate.steps,
     )
     conditions = [one for one in specify(setting) if one.required or one.name in stored]
     if differing := stored.keys() ^ {one.name for one in conditions}:
@@ -109,6 +109,8 @@ def _finding(condition: Condition, stored: StoredCondition, budget: Budget, watc
 
 def _refutation(condition: Condition, stored: StoredCondition, budget: Budget) -> Replayed:
     point = stored.witness
+    if condition.setting.clocked and stored.tube is not None:  # the claims are counted by the strides of a hold
+        condition = type(condition)(replace(condition.setting, tube=stored.tube))
     if point is None or not condition.refutes or not 0 <= stored.claim < len(condition.claims):
         raise FailedError("it is marked as refuted, with no witness")
     claim = condition.claims[stored.claim]
@@ -116,10 +118,14 @@ def _refutation(condition: Condition, stored: StoredCondition, budget: Budget) -
         raise FailedError(f"the witness {point.tolist()} does not break it")
     if not condition.rests_on_tube(claim):
         check_witness(claim, point)
-    elif stored.tube is None or not point[-1] > 0:
-        raise FailedError("nothing shows that its witness is a trajectory")
     else:
-        _proofs(disproof(condition, stored.claim, point, stored.tube), stored, budget, None)
+        try:
+            claims = [] if stored.tube is None else disproof(condition, stored.claim, point, stored.tube)
+        except ValueError:
+            claims = []
+        if not claims:
+            raise FailedError("nothing shows that its witness is a trajectory")
+        _proofs(claims, stored, budget, None)
     return Replayed("refuted", f"it fails at the witness {point.tolist()}")
 
 

@@ -16,6 +16,7 @@ from certify.certificates.contents import FORMAT, VERSION, checksum, file_hash
 from certify.specification.funnel import Funnel
 from certify.specification.problem import Problem
 from certify.support.textfile import json_ready
+from certify.systems.deployment import SETTINGS
 from certify.verification.options import Options
 from certify.verification.outcome import Finding, Verification
 from certify.verification.subject import written_law
@@ -39,7 +40,8 @@ class CertificateWriter:
             "system": system.text,
             "plant_folder": self._relative(system.folder or Path.cwd()) if plant_files else None,
             "plant_files": self._files(plant_files),
-            "deploy": {"period": deploy.period, "delay": deploy.delay, "precision": deploy.precision},
+            "deploy": {name: getattr(deploy, name) for name in SETTINGS},
+            "commands": asdict(problem.loop.closed.commands) if system.waiting_names else None,
         }
 
     def write(self, result: Verification) -> list[str]:
@@ -58,6 +60,7 @@ class CertificateWriter:
                 "boundary": "inward" if setting.inward else None,
                 "require_asymptotic": setting.require_asymptotic,
                 **({"contains": [asdict(box) for box in setting.contains]} if setting.contains else {}),
+                "steps": setting.steps,
                 "tube": setting.tube and asdict(setting.tube),
                 "funnel": setting.funnel and _funnel(setting.funnel),
                 "conditions": {name: _condition(finding) for name, finding in kept.items()},

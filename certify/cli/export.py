@@ -17,7 +17,7 @@ def run(args: argparse.Namespace) -> int:
     problem = write_controller(options_from(args), args.out)
     loop, system = problem.loop, problem.system
     common.warn(problem.warnings)
-    states, inputs = ", ".join(system.states), ", ".join(system.inputs)
+    states, inputs = ", ".join(system.readings), ", ".join(system.inputs)
     print(f"Wrote {args.out}: from ({states}) to ({inputs}), in {system.deploy.precision or 'float64'}.")
     note = "A proof is about the real function. To cover rounding too, export and check with --precision float32."
     if system.deploy.precision:

@@ -16,6 +16,7 @@ from certify.cli.terminal import cancel_on_interrupt, progress_bar
 from certify.specification.assumed import in_words, loop_facts
 from certify.support.arguments import make_budget
 from certify.support.outputs import require_writable
+from certify.systems.deployment import SETTINGS
 
 _EXIT_CODES = common.EXIT_CODES | {"failed": 1}
 _HEADLINES = {
@@ -48,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         "conditions": {name: asdict(one) for name, one in outcome.conditions.items()},
         "warnings": warnings,
         "levels": certificate.levels and asdict(certificate.levels),
-        "assumed": outcome.problem and loop_facts(outcome.problem.loop),
+        "assumed": outcome.problem and loop_facts(outcome.problem.loop.closed),
         "subject": subject,
     }
     common.write_json(args, report | {"seconds": seconds, "version": 1})
@@ -83,7 +84,7 @@ def _subject(certificate: Certificate, outcome: Replay) -> dict[str, str]:
         "controller": controller,
         "system": f"{system.name}, as written in the certificate (SHA-256 {digest[:16]}...)",
         "models": "; ".join(map(named, system.models)),
-        "assumed": in_words(loop_facts(problem.loop)),
+        "assumed": in_words(loop_facts(problem.loop.closed)),
         "overrides": "; ".join(_overrides(certificate, problem.controller is not None)),
         "faces": "the region may touch them where the flow points inward" * setting.inward,
         "levels": _listed(asdict(setting.levels)),
@@ -92,6 +93,7 @@ def _subject(certificate: Certificate, outcome: Replay) -> dict[str, str]:
             for box in setting.contains
             if "contains" in proved
         ),
+        "steps": _listed(dict(zip(system.constants, setting.steps, strict=False))) if "step" in proved else "",
         "convergence": _listed(
             {"rate": funnel.rate, "centre": funnel.ellipsoids[-1].centre.tolist(), "radius": funnel.radius}
         )
@@ -104,7 +106,7 @@ def _subject(certificate: Certificate, outcome: Replay) -> dict[str, str]:
 def _overrides(certificate: Certificate, has_controller: bool) -> Iterator[str]:
     """Where the loop that was replayed is not the one that the system's own text describes."""
     written, used = certificate.written, certificate.system
-    for name in ("period", "delay", "precision"):
+    for name in SETTINGS:
         if (own := getattr(written.deploy, name)) and own != (other := getattr(used.deploy, name)):
             yield f"{name} = {other}, where the system says {own}"
     if written.policy.law is not None and (has_controller or certificate.law is not None):

@@ -7,8 +7,8 @@ from certify.api.retraining import DEFAULT_TIMEOUT, RETRAIN_OPTIONS
 from certify.cli import common
 from certify.cli.flags import add_options, options_from
 from certify.cli.terminal import cancel_on_interrupt, erase_bar, progress_bar
+from certify.synthesis.attempts import Round
 from certify.synthesis.files import Files
-from certify.synthesis.loop import Round
 from certify.synthesis.retraining import Job, Retraining
 
 

@@ -14,6 +14,7 @@ from certify.simulation import trajectories as simulation
 from certify.support.arguments import require_size, require_whole
 from certify.support.memory import require_memory
 from certify.support.outputs import require_picture, require_writable
+from certify.systems.constants import equilibria
 from certify.systems.system import System
 from solvers.errors import InputError
 from solvers.graph import Array
@@ -62,13 +63,17 @@ def _starts(args: argparse.Namespace, system: System) -> Array:
             args.starts * (size + 2) * (size + 2000), f"Simulating {args.starts:,} starts", "Lower --starts."
         )
         return simulation.sample_starts(system, args.starts, args.seed)
-    starts = []
+    starts: list[list[float]] = []
     for text in args.at:
         try:
             start = [float(word) for word in text.split(",")]
         except ValueError:
             start = []
-        if len(start) != size or not all(map(math.isfinite, start)):
+        if (
+            len(start) not in (size, size + len(system.constants))
+            or (starts and len(start) != len(starts[0]))
+            or not all(map(math.isfinite, start))
+        ):
             raise InputError(f"--at {text}: give {size} numbers separated by commas, for {', '.join(system.states)}.")
         starts.append(start)
     return np.array(starts)
@@ -81,6 +86,7 @@ def _outcome(runs: simulation.Trajectories) -> dict[str, Any]:
         "mean_cost": runs.mean_cost,
         "costs": runs.costs,
         "ends": runs.states[-1],
+        **({} if runs.constants is None else {"constants": runs.constants}),
     }
 
 
@@ -101,7 +107,9 @@ def _summary(system: System, runs: simulation.Trajectories, reference: simulatio
     if system.cost is None:
         lines.append("The system has no [cost], so the squared distances of states and inputs from rest are charged.")
     if not runs.at_rest.all():
-        distances = np.nan_to_num(np.linalg.norm(runs.states[-1] - system.state_at_rest, axis=1), nan=np.inf)
+        distances = np.nan_to_num(
+            np.linalg.norm(runs.states[-1] - equilibria(system, runs.constants), axis=1), nan=np.inf
+        )
         worst = int(np.where(runs.at_rest, -1, distances).argmax())
         ending = (
             "escapes or cannot be followed" if runs.lost[worst] else f"ends {distances[worst]:.3g} from the equilibrium"

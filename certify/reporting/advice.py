@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from certify.loop.wiring import is_derived
 from certify.simulation.settling import Settling, follow
-from certify.specification.controller import is_derived
 from certify.verification.options import OPTIONS, command_line
 from certify.verification.outcome import Notes, Verification
 from certify.verification.subject import unsafe_rest
 from solvers.claim import Budget
 from solvers.evaluate import Evaluator
 
-_EVALUATIONS = 900  # of the closed loop, which is about 300 steps
+_STEPS = 900  # of the integrator, in each stretch of a simulation
 _SECONDS = 0.3
 
 
@@ -23,12 +23,13 @@ def with_advice(result: Verification, budget: Budget) -> Verification:
         return result
     problem = result.problem
     name = next(name for name, finding in result.findings.items() if finding.witness is not None)
-    start = np.array([result.findings[name].witness])
-    radii = result.levels.radii(problem.loop.x.size)
+    start = np.array([result.findings[name].state])
+    radii = result.levels.radii(len(problem.system.states))
     settling = follow(
-        problem.loop, start, radii, budget.at_most(_SECONDS), _EVALUATIONS, result.findings[name].scenario
+        problem.loop.closed, start, radii, budget.at_most(_SECONDS), _STEPS, result.findings[name].scenario
     )
-    data = {"simulation": {"condition": name, "outcome": settling.outcome, "end": settling.end}, "retrain": None}
+    end = None if settling.end is None else settling.end[: len(radii)]
+    data = {"simulation": {"condition": name, "outcome": settling.outcome, "end": end}, "retrain": None}
     if unsafe_rest(problem.loop):  # no repair can help, and the words at the witness say why
         return replace(result, notes=Notes((), data))
     given, paragraphs = result.options.claim(), [_blame(result, name, settling)]
@@ -90,6 +91,7 @@ def _looks_like_a_policy(result: Verification) -> bool:
     if (
         not is_derived(problem.system, problem.controller.graph if problem.controller else None)
         or len(problem.system.inputs) != 1
+        or not loop.closed.plain
     ):
         return False
     room = np.minimum(loop.domain.high - loop.equilibrium, loop.equilibrium - loop.domain.low)

@@ -56,7 +56,12 @@ def margin_notes(ranges: Ranges) -> Iterator[str]:
     ]
     notes += [meaning for name, meaning in _MEANINGS.items() if name in ranges.margins]
     if ranges.parameters and ranges.nominal.problem.system.inputs:
-        notes.append("A parameter varies in the plant only: the controller keeps its nominal value.")
+        notes.append(
+            "A parameter varies in the plant only: the controller keeps its nominal value, unless it knows it."
+        )
+    if ranges.parameters:
+        free = "has one value for a whole run" if ranges.steady else "may change at any time, unless it is a constant"
+        notes.append(f"Each parameter {free}.")
     if (delay := ranges.margins.get("delay")) and delay.period:
         notes.append(f"The delay is at a period of {unrounded(delay.period)} s.")
     if any(one.capped for _, one in labelled(ranges)):

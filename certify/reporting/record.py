@@ -23,9 +23,11 @@ def record(result: Verification) -> dict[str, Any]:
         "asymptotic": convergence and asdict(convergence),
         "assumed": assumed(problem.loop),
         "coverage": result.coverage,
+        **({"worst_coverage": worst_record(result)} if problem.system.constants else {}),
         "seconds": result.seconds,
         "system": problem.system.name,
         "states": problem.system.states,
+        "value_inputs": problem.system.loop_states,
         "value": problem.value.name,
         "controller": problem.controller.name if problem.controller else None,
         "warnings": result.warnings,
@@ -34,6 +36,13 @@ def record(result: Verification) -> dict[str, Any]:
         "certify": __version__,
     }
     return dict(json_ready(report))
+
+
+def worst_record(result: Verification) -> dict[str, Any] | None:
+    if result.worst_coverage is None:
+        return None
+    share, values = result.worst_coverage
+    return {"share": share, "constants": dict(zip(result.problem.system.constants, values.tolist(), strict=True))}
 
 
 def condition_records(result: Verification) -> dict[str, dict[str, Any]]:

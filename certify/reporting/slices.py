@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certify.specification.plant import bind
 from certify.verification.outcome import Verification
 from solvers.claim import Box
 from solvers.evaluate import Evaluator
-from solvers.graph import Array, constant
+from solvers.graph import Array
 
 _MOST_PLANES = 6
 _ROOM = 1.25  # around what a zoomed view must show
@@ -28,7 +27,7 @@ class Slice:
 
 
 def witnesses(result: Verification) -> dict[str, Array]:
-    return {name: np.array(one.witness) for name, one in result.findings.items() if one.witness is not None}
+    return {name: state for name, one in result.findings.items() if (state := one.state) is not None}
 
 
 def open_boxes(result: Verification) -> list[Box]:
@@ -83,9 +82,8 @@ def _sample(result: Verification, axes: tuple[int, ...], view: Box, count: int) 
     grid = np.stack(np.meshgrid(*ticks), axis=-1)
     points = np.tile(through, (count ** len(axes), 1))
     points[:, axes] = grid.reshape(-1, len(axes))
-    system = loop.system
-    nominal = constant(system.uncertain.nominal) if system.uncertain else None
-    limits = [bind(constraint.excess, loop.x, loop.control, nominal) for constraint in system.safe]
+    system, plant, (x, _, _, constants) = loop.system, loop.closed.plant, loop.closed.parts(loop.x)
+    limits = plant.excesses(x, loop.control, plant.joined(None, constants))
     outputs = Evaluator([loop.value, loop.rate, loop.flow, *limits])(points)
     value, rate, flow, *excesses = (
         np.where(np.abs(one) < 1e100, one, np.nan).reshape(*grid.shape[:-1], -1) for one in outputs

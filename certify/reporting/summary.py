@@ -86,15 +86,37 @@ def _guarantee(result: Verification) -> Iterator[str]:
     system, levels = result.problem.system, result.levels
     near = system.describe(np.array(levels.half_axes), 3) if levels.half_axes else None
     near = f"in the ellipsoid with the half-axes {near} around" if near else f"within {levels.eps:g} of"
-    safe = ", keeps [safe]" * bool(system.safe)
+    safe, moves = ", keeps [safe]" * bool(system.safe), system.uncertain and system.uncertain.equilibrium
+    stays = "stays in the domain, between samples too" if result.setting.clocked else "stays there"
+    centre = "for its own constants" if moves else f"({system.describe(system.state_at_rest)})"
     yield (
-        f"Every trajectory that starts in the domain where V <= {levels.c2} stays there{safe}, and ends up {near} the "
-        f"equilibrium ({system.describe(system.state_at_rest)}) for good."
+        f"Every trajectory that starts in the domain where V <= {levels.c2} {stays}{safe}, and ends up {near} the "
+        f"equilibrium {centre} for good."
     ) + _inside_the_ball(result)
+    if extras := ["the memory at its start"] * bool(system.memory) + ["u* waiting"] * bool(system.waiting_names):
+        yield f"A run starts with {' and '.join(extras)}."
     if result.coverage is not None:
-        yield f"That region covers about {percent(result.coverage)} of the domain (an estimate from sampling)."
+        yield (
+            f"That region covers about {percent(result.coverage)} of the domain (an estimate from sampling)."
+            + worst_case(result)
+        )
+    if result.setting.steps:
+        sizes = zip(system.constants, result.setting.steps, strict=True)
+        yield (
+            f"Once V <= {levels.c1}, which every run reaches, the same holds anew after a step of up to "
+            f"{' and '.join(f'{size:g} in {name}' for name, size in sizes if size)}"
+            f"{' at a sample' * result.setting.clocked}."
+        )
     if not result.rigorous:
         yield "NOT RIGOROUS: a solver that ignores rounding made part of this proof. Repeat it with --solver taylor."
+
+
+def worst_case(result: Verification) -> str:
+    if result.worst_coverage is None:
+        return ""
+    (share, values), names = result.worst_coverage, result.problem.system.constants
+    place = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, values, strict=True))
+    return f" That is a mean over the constants; for the worst that was sampled ({place}) it is {percent(share)}."
 
 
 def _inside_the_ball(result: Verification) -> str:

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from certify.simulation.trajectories import offsets_from_rest
 from certify.specification.ball import Inner, Nonempty
 from certify.specification.base import Condition
-from certify.specification.boundary import Boundary, InwardBoundary, StepBoundary
-from certify.specification.contains import Contains
+from certify.specification.boundary import Boundary, ClockBoundary, InwardBoundary, StepBoundary
 from certify.specification.decrease import Decrease, SampledDecrease
+from certify.specification.memory import MemoryRange
 from certify.specification.safe import Safe
+from certify.specification.setpoints import SetpointStep
+from certify.specification.starts import Contains
 from certify.verification.outcome import Finding
 from certify.verification.subject import unsafe_rest
 from solvers.evaluate import Evaluator
@@ -19,15 +22,18 @@ EASIER = {
     "inner": "Lower --c1, or raise --eps.",
     "nonempty": "Raise --c1, and --eps with it.",
     "contains": "Give a smaller box.",
+    "start": "Narrow [start].",
+    "step": "Give a smaller --step, or a lower --c1.",
 }
 
 
 def explanation(finding: Finding) -> str:
     """For a refuted condition."""
     condition, index, witness = finding.condition, finding.index, finding.ruling.answer.witness
-    assert witness is not None
+    state, n = finding.state, len(condition.system.states)
+    assert witness is not None and state is not None
     loop, system, levels, motion = condition.loop, condition.system, condition.levels, condition.setting.motion
-    place, value = _place(condition, witness), _at(loop.value, witness[: loop.x.size])
+    place, value = finding.located(witness), _at(loop.value, state)
     match condition:
         case SampledDecrease():
             trend = "is not falling fast enough" if levels.mu else "still rises"
@@ -36,7 +42,7 @@ def explanation(finding: Finding) -> str:
                 "faster; `certify margins` finds the periods that verify, and `certify grow` trains for a period."
             )
         case Decrease():
-            change, rate = "V(x+) - V(x)" if system.discrete else "dV/dt", _at(motion.rate, witness)
+            change, rate = "V(x+) - V(x)" if condition.setting.stepped else "dV/dt", _at(motion.rate, witness)
             needed = f"at most {-levels.mu:g}" if levels.mu else "negative"
             return f"{place} and {change} = {rate:.6g}, which must be {needed}. {_for_decrease(condition, value, rate)}"
         case InwardBoundary():
@@ -44,6 +50,31 @@ def explanation(finding: Finding) -> str:
                 f"{place}, not above c2, and on the boundary d({system.states[index]})/dt = "
                 f"{_at(motion.flow[index], witness):.6g} does not point inward. Lower --c2 below that value, or leave "
                 "it out to have the largest that fits."
+            )
+        case StepBoundary() if index >= n * (len(condition.setting.instants)):
+            return f"{place}, not above c2, and the command is larger than any that was sampled. Give [limits]."
+        case ClockBoundary():
+            name, now = system.states[index % n], condition.setting.instants[index // n]
+            return (
+                f"{place}, not above c2, and by then {name} = {_at(now.state[index % n], witness):.6g}, outside the "
+                "domain. Lower --c2 below that value, leave it out to have the largest that fits, or widen [domain]."
+            )
+        case MemoryRange() if system.memory is not None:
+            count = len(system.memory.names)
+            verb = "leaves" if index < 2 * count else "starts outside"
+            return (
+                f"{place}, not above c2, and the memory {system.memory.names[index // 2 % count]} {verb} its range. "
+                "Widen the range, or lower --c2. A memory that is clipped needs a range a little wider than its clip."
+            )
+        case SetpointStep():
+            return f"{place}, within c1, and after the step V is above c2. Give a smaller --step, or a lower --c1."
+        case Nonempty() if not loop.closed.plain:
+            fault = "is outside the domain" if index else "is not in the region"
+            return f"{place}, and the start at the equilibrium {fault}. Raise --c2, or narrow the constants."
+        case Inner() if condition.setting.clocked:
+            return (
+                f"{place}, not above c1, and by then the state is outside the ball. Lower --c1 below that value, leave "
+                "it out to have the largest that fits, or raise --eps."
             )
         case StepBoundary() if motion.successor is not None:
             return (
@@ -64,9 +95,10 @@ def explanation(finding: Finding) -> str:
                 "the boundary where the flow points inward."
             )
         case Inner():
+            distance = np.linalg.norm(offsets_from_rest(loop.closed, state))
             return (
-                f"{place}, not above c1, at a distance of {np.linalg.norm(witness - loop.equilibrium):.3g} from the "
-                "equilibrium. Lower --c1 below that value, leave it out to have the largest that fits, or raise --eps."
+                f"{place}, not above c1, at a distance of {distance:.3g} from the equilibrium. Lower --c1 below that "
+                "value, leave it out to have the largest that fits, or raise --eps."
             )
         case Nonempty():
             return (
@@ -74,7 +106,8 @@ def explanation(finding: Finding) -> str:
                 "or leave out --c1 and --c2; check [equilibrium] too."
             )
         case Safe():
-            constraint, excess = system.safe[index], _at(condition.claims[index].alternatives[0].term, witness)
+            constraint = system.safe[index * len(system.safe) // len(condition.claims)]
+            excess = _at(condition.claims[index].alternatives[0].term, witness)
             remedy = unsafe_rest(loop) or (
                 "That is inside the inner set. Check [safe], or lower --eps and --c1."
                 if value <= levels.c1
@@ -84,8 +117,8 @@ def explanation(finding: Finding) -> str:
                 f"{place}, not above c2, and the constraint `{constraint.name}` ({constraint.text}) is missed by "
                 f"{excess:.6g}. {remedy}"
             )
-        case Contains() if not loop.domain.contains(witness):
-            return f"`contains` reaches outside the domain, at {system.describe(witness)}."
+        case Contains() if not system.domain.contains(state[:n]):
+            return f"`{condition.name}` reaches outside the domain, at {system.describe(state[:n])}."
         case Contains():
             return f"{place}, above c2 = {levels.c2}. The controller is certified, but on less than the box."
     return f"{place}."
@@ -100,16 +133,6 @@ def _for_decrease(condition: Condition, value: float, rate: float) -> str:
     if value - levels.c1 < 0.05 * (levels.c2 - levels.c1):
         return "That is close to the inner level. Try a larger --eps and --c1, or retrain the model."
     return "Try --c2 max for the largest region that does verify, or retrain the model."
-
-
-def _place(condition: Condition, witness: Array) -> str:
-    state, scenario, parts = witness[: condition.loop.x.size], condition.scenario(witness), []
-    for block, values in scenario.items():
-        lead = {"parameters": "with", "noise": "with the errors", "time": "after a hold of"}[block]
-        listed = [f"{k} = {v:.6g}" for k, v in values.items()] if isinstance(values, dict) else [f"{values:.6g} s"]
-        parts.append(f", {lead} {', '.join(listed)}")
-    there, value = "at that sample" if "time" in scenario else "there", _at(condition.loop.value, state)
-    return f"`{condition.name}` fails at {condition.system.describe(state)}{''.join(parts)}: {there} V = {value:.6g}"
 
 
 def _at(term: Node, point: Array) -> float:

@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from certify.specification.loop import ClosedLoop
+from certify.specification.loop import LyapunovLoop
+from certify.systems.constants import constant_samples
+from solvers.claim import Box
 from solvers.evaluate import Evaluator
-from solvers.graph import Array
+from solvers.graph import Array, Graph, concat, variable
+from solvers.spread import evenly
 
 _SAMPLES = 8192
 _ELITE = _SAMPLES // 16
@@ -12,15 +15,30 @@ _ROUNDS = 40
 _WIDEN = 1.25  # a proposal a little wider than the set keeps the weights even
 
 
-def covered_share(loop: ClosedLoop, level: float) -> float | None:
-    """The share of the domain's volume where V ≤ level, or None if sampling does not find the set.
+def covered_share(loop: LyapunovLoop, level: float, box: Box | None = None) -> float | None:
+    """The share of the starts in the domain, or in this box of it, that have V ≤ level. It is a mean over constants."""
+    ranges, n = loop.closed.starts.ranges, len(loop.system.states)
+    if box is not None:
+        ranges = Box(np.append(box.low, ranges.low[n:]), np.append(box.high, ranges.high[n:]))
+    return _share(loop.start_value, ranges, level)
+
+
+def worst_share(loop: LyapunovLoop, level: float) -> tuple[float, Array]:
+    """The least share for any of some sampled constants, and those constants."""
+    x, samples = variable(len(loop.system.states)), constant_samples(loop.system)
+    shares = [_share(Graph(x, loop.start_value(concat([x, one]))), loop.system.domain, level) or 0.0 for one in samples]
+    return min(shares), samples[np.argmin(shares)]
+
+
+def _share(value: Graph, box: Box, level: float) -> float | None:
+    """The share of the box's volume where the value is at most the level, or None if sampling does not find the set.
 
     Uniform samples would miss a small set in many states, so this is the cross-entropy method: each round fits a
     Gaussian to the samples with the lowest V, until enough fall in the set. Importance weights then give its volume.
     """
-    random, evaluate = np.random.default_rng(0), Evaluator([loop.value])
-    low, high = loop.domain.low, loop.domain.high
-    points, weights = _evenly(_SAMPLES, len(low)), np.ones(_SAMPLES)  # in the unit cube
+    random, evaluate = np.random.default_rng(0), Evaluator([value.output])
+    low, high = box.low, box.high
+    points, weights = evenly(_SAMPLES, len(low)), np.ones(_SAMPLES)  # in the unit cube
     share = None
     for _ in range(_ROUNDS):
         values = evaluate(low + points * (high - low))[0][:, 0]
@@ -38,14 +56,6 @@ def covered_share(loop: ClosedLoop, level: float) -> float | None:
     return share
 
 
-def _evenly(count: int, size: int) -> Array:
-    """Roberts's low-discrepancy sequence. In few states its error is several times below that of random points."""
-    root = 2.0
-    for _ in range(40):
-        root = (1 + root) ** (1 / (size + 1))
-    return np.asarray((0.5 + np.outer(np.arange(1, count + 1), root ** -np.arange(1.0, size + 1))) % 1)
-
-
 def _resample(elite: Array, random: np.random.Generator) -> tuple[Array, Array]:
     """Points from a Gaussian like the elite, and one over its density at each."""
     factor = _WIDEN * np.linalg.cholesky(np.atleast_2d(np.cov(elite.T)))
@@ -54,7 +64,7 @@ def _resample(elite: Array, random: np.random.Generator) -> tuple[Array, Array]:
     return elite.mean(axis=0) + normal @ factor.T, np.exp(log_weights)
 
 
-def region_samples(loop: ClosedLoop, level: float, count: int) -> Array:
+def region_samples(loop: LyapunovLoop, level: float, count: int) -> Array:
     """Seeded states with V ≤ level: half on the region's rim, and the rest at all scales within it."""
     random, evaluate, rest = np.random.default_rng(0), Evaluator([loop.value]), loop.equilibrium
     low, high = loop.domain.low, loop.domain.high

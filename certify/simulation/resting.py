@@ -4,17 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certify.simulation.sampling import secant_jacobian
+from certify.loop.closed import ClosedLoop
 from certify.simulation.settling import Settling, follow
-from certify.specification.loop import ClosedLoop
-from certify.systems.linear import decay_rate, linearise
+from certify.simulation.trajectories import loop_starts
+from certify.systems.linear import linearise
 from certify.systems.system import System
 from solvers.claim import Box, Budget
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
 
-_NEWTON_STEPS = 40
-_EVALUATIONS = 6000
+_STEPS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,48 +25,29 @@ class RestingPoint:
 
 def locate_rest(loop: ClosedLoop, eps: float, budget: Budget) -> RestingPoint:
     """Newton's method from x*. If that finds nothing stable, then from where trajectories go."""
-    flow, half = Evaluator([loop.flow]), (loop.domain.high - loop.domain.low) / 2
-    nudges = np.diag(np.minimum(half, eps) / 50)
-    settling = follow(loop, loop.equilibrium + np.vstack([nudges, -nudges]), eps, budget, _EVALUATIONS)
+    n, nominal = len(loop.system.states), loop.starts.nominal
+    nudges = np.eye(n, len(nominal)) * np.minimum(loop.scale[:n, None], eps) / 50
+    settling = follow(loop, loop_starts(loop, nominal + np.vstack([nudges, -nudges])), eps, budget, _STEPS)
     starts = [loop.equilibrium] if settling.end is None else [loop.equilibrium, settling.end]
-    points = [point for start in starts if (point := newton(flow, start, half)) is not None]
+    points = [point for start in starts if (point := loop.find_rest(start)) is not None]
     for point in points:
-        if loop.domain.contains(point) and _attracts(loop, flow, point, half):
+        if loop.domain.contains(point) and _attracts(loop, point):
             return RestingPoint(point, True, settling)
     return (
-        RestingPoint(points[0], _attracts(loop, flow, points[0], half), settling)
-        if points
-        else RestingPoint(None, False, settling)
+        RestingPoint(points[0], _attracts(loop, points[0]), settling) if points else RestingPoint(None, False, settling)
     )
 
 
 def resting_point(loop: ClosedLoop, near: Box, budget: Budget) -> Array | None:
     """Like `locate_rest`, but it simulates only if Newton's method from x* finds no stable point in this box."""
-    flow, half = Evaluator([loop.flow]), (loop.domain.high - loop.domain.low) / 2
-    point = newton(flow, loop.equilibrium, half)
-    if point is not None and near.contains(point) and _attracts(loop, flow, point, half):
+    point = loop.find_rest(loop.equilibrium)
+    if point is not None and near.contains(point) and _attracts(loop, point):
         return point
-    return locate_rest(loop, float((near.high - near.low).max()) / 2, budget).point
+    return locate_rest(loop, float((near.high - near.low)[: len(loop.system.states)].max()) / 2, budget).point
 
 
-def _attracts(loop: ClosedLoop, flow: Evaluator, point: Array, half: Array) -> bool:
-    discrete = loop.system.discrete  # then the flow is the change over one step
-    return decay_rate(secant_jacobian(flow, point, 1e-5 * half) + discrete * np.eye(len(point)), discrete) > 0
-
-
-def newton(flow: Evaluator, point: Array, half: Array) -> Array | None:
-    for _ in range(_NEWTON_STEPS):
-        speed, matrix = flow(point)[0][0], secant_jacobian(flow, point, 1e-7 * half) * half
-        if not np.isfinite(speed).all():
-            return None
-        if np.abs(speed).max() <= 1e-12 * np.abs(matrix).max():
-            return point
-        trials = point - np.outer(0.5 ** np.arange(12), half * np.linalg.lstsq(matrix, speed)[0])
-        speeds = np.nan_to_num(np.linalg.norm(flow(trials)[0], axis=1), nan=np.inf)
-        if speeds.min() > np.linalg.norm(speed) / 2 and np.abs((trials[0] - point) / half).max() < 1e-8:
-            return point  # a network's rounding errors allow no better
-        point = trials[speeds.argmin()]
-    return None
+def _attracts(loop: ClosedLoop, point: Array) -> bool:
+    return loop.decay_rate(point, 1e-5 * loop.scale) > 0
 
 
 def controller_fault(system: System, rest: RestingPoint, eps: float) -> str | None:

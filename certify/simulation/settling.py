@@ -1,34 +1,29 @@
 """Where the closed loop goes from a few starts, within a fixed amount of work. Evidence in floats, never proof."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from certify.simulation.integrate import Ode, integrate
-from certify.simulation.sampling import secant_jacobian
-from certify.simulation.stepping import Stepper, is_stepped
-from certify.specification.loop import ClosedLoop
+from certify.loop.closed import ClosedLoop
+from certify.simulation.integrator import Ending
+from certify.simulation.rollout import Rollout
+from certify.simulation.trajectories import offsets_from_rest
 from solvers.claim import Budget
-from solvers.evaluate import Evaluator
 from solvers.graph import Array
 
 Outcome = Literal["converges", "diverges", "undecided"]
-_TIME_CONSTANTS = 30
+_STRETCHES, _TIME_CONSTANTS = 5, 7.5  # in each stretch
 _STIFFEST = 1e6  # the slowest mode that is waited for, against the fastest
+_FEWEST_SAMPLES, _RECORDS = 24, 120  # in a stretch
 _TOLERANCE = 1e-2
-_TIMES = np.linspace(0, 1, 96)
 
 
 @dataclass(frozen=True, eq=False)
 class Settling:
     outcome: Outcome  # `converges` if every start ends in the ball, and `diverges` if one clearly does not
-    end: Array | None = None  # where the worst start ends; None if it escapes or was not followed
-
-
-class _OutOfWork(Exception):
-    pass
+    end: Array | None = None  # the loop's state where the worst start ends; None if it escapes or was not followed
 
 
 def follow(
@@ -36,57 +31,30 @@ def follow(
     starts: Array,
     eps: float | Array,
     budget: Budget,
-    evaluations: int,
+    steps: int,
     scenario: Mapping[str, Any] | None = None,
 ) -> Settling:
     """`eps` is the ball's radius, or its half-axes. A deployed loop keeps the scenario's parameters and errors."""
-    flow, half = Evaluator([loop.flow]), (loop.domain.high - loop.domain.low) / 2
-    poles = np.linalg.eigvals(secant_jacobian(flow, loop.equilibrium, np.minimum(half, eps) / 2))
-    slowest = max(np.abs(poles.real).min(), np.abs(poles).max() / _STIFFEST) or 1.0
-    span, offsets = _TIME_CONSTANTS / slowest / 4, starts - loop.equilibrium
-    if is_stepped(loop.system):
-        stretch_from = _in_steps(loop, span, evaluations, scenario or {})
-    else:
-        stretch_from = _integrated(loop, span, evaluations, budget)
-    for stretch in range(5):  # in stretches, so that a cycle is recognised before the work runs out
-        try:
-            path = stretch_from(offsets)
-        except (_OutOfWork, np.linalg.LinAlgError):
-            break
-        if np.isnan(path[-1]).any():
-            return Settling("diverges")
-        *_, earlier, distances = (part.max(axis=0) for part in np.array_split(np.linalg.norm(path / eps, axis=2), 3))
-        offsets, worst = path[-1], distances.argmax()
-        end = offsets[worst] + loop.equilibrium
+    rollout, reach, n = Rollout(loop, _TOLERANCE, scenario=scenario or {}), loop.scale, len(loop.system.states)
+    reach = reach * np.append(np.minimum(reach[:n], eps) / reach[:n], np.full(loop.size - n, 0.1)) / 2
+    poles = np.linalg.eigvals(loop.linearise(loop.equilibrium, reach))
+    if loop.timing.stepped:
+        poles = np.log(np.where(poles == -1, 1e-9, poles + 1) + 0j) / loop.timing.period
+    span = _TIME_CONSTANTS / (max(np.abs(poles.real).min(), np.abs(poles).max() / _STIFFEST) or 1.0)
+    if rollout.timing.sampled or rollout.timing.stepped:
+        span = max(span, _FEWEST_SAMPLES * rollout.timing.period)
+        if span / rollout.timing.period > steps:
+            return Settling("undecided")
+    for stretch in range(_STRETCHES):  # in stretches, so that a cycle is recognised before the work runs out
+        runs = rollout.run(starts, span, budget, _RECORDS, steps)
+        if runs.lost.any():
+            return Settling("undecided" if (runs.endings[runs.lost] == Ending.OUT_OF_WORK).all() else "diverges")
+        path = np.linalg.norm(offsets_from_rest(loop, runs.states) / eps, axis=2)
+        thirds = np.minimum(3 * runs.times / runs.times[-1], 2).astype(int)
+        earlier, distances = (path[thirds == third].max(axis=0) for third in (1, 2))
+        starts, worst = runs.last, distances.argmax()
         if max(distances[worst], earlier.max()) < 1 and (distances <= 1.05 * earlier + 1e-3).all():
-            return Settling("converges", end)
+            return Settling("converges", starts[worst])
         if stretch and distances[worst] >= max(1, 0.97 * earlier[worst]):
-            return Settling("diverges", end)
+            return Settling("diverges", starts[worst])
     return Settling("undecided")
-
-
-def _integrated(loop: ClosedLoop, span: float, left: int, budget: Budget) -> Callable[[Array], Array]:
-    flow, half = Evaluator([loop.flow]), (loop.domain.high - loop.domain.low) / 2
-
-    def field(values: Array) -> Array:
-        nonlocal left
-        left -= 1
-        if left < 0 or budget.spent:
-            raise _OutOfWork
-        return np.hstack([flow(values[:, :-1] + loop.equilibrium)[0], np.zeros((len(values), 1))])
-
-    return lambda at: integrate(Ode(field, half), np.pad(at, ((0, 0), (0, 1))), _TIMES * span, _TOLERANCE)[:, :, :-1]
-
-
-def _in_steps(loop: ClosedLoop, span: float, left: int, scenario: Mapping[str, Any]) -> Callable[[Array], Array]:
-    stepper = Stepper(loop.system, loop.law, scenario)
-    steps = max(round(span / stepper.period), 24)
-
-    def stretch(offsets: Array) -> Array:
-        nonlocal left
-        left -= steps
-        if left < 0:
-            raise _OutOfWork
-        return stepper.run(offsets + loop.equilibrium, steps, lambda x, _: 0 * x[:, 0])[0] - loop.equilibrium
-
-    return stretch

@@ -1,10 +1,18 @@
 """That no trajectory leaves the domain: the region avoids its faces, the flow points inward, or steps land in it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
-from certify.specification.base import Condition
-from solvers.claim import Claim, Inequality
+import numpy as np
+
+from certify.specification.base import Condition, level_first
+from solvers.claim import Box, Claim, Inequality
 from solvers.graph import Node
+
+
+def room(values: Node, box: Box, axis: int) -> Node:
+    """Positive between the two faces of this axis, zero on them, and negative beyond."""
+    return (values[axis] - box.low[axis]) * (box.high[axis] - values[axis])
 
 
 class Boundary(Condition):
@@ -12,46 +20,47 @@ class Boundary(Condition):
 
     @property
     def applies(self) -> bool:
-        return not (self.system.discrete or self.setting.inward)
+        return not (self.setting.stepped or self.setting.inward)
 
     @property
     def statement(self) -> str:
         return "V > c2 on the domain's boundary"
 
     def make_claims(self) -> list[Claim]:
-        """V > c2 on every face of Ω."""
-        loop = self.loop
-        return [Claim(self.name, loop.x, loop.domain.faces(), (Inequality(loop.value, ">", self.levels.c2),))]
+        """V > c2 on every face of Ω. Only the plant's states have faces."""
+        loop, faces = self.loop, self.loop.domain.faces()[: 2 * len(self.system.states)]
+        return [Claim(self.name, loop.x, faces, (Inequality(loop.value, ">", self.levels.c2),))]
 
-    def _room(self, state: Node, axis: int) -> Node:
-        """Positive between the two faces of this axis, zero on them, and negative beyond."""
-        return (state[axis] - self.loop.domain.low[axis]) * (self.loop.domain.high[axis] - state[axis])
+    def _inward(self, state: Node, flow: Node, axis: int, sampled_value: Node) -> Inequality:
+        """(xᵢ - x*ᵢ) Fᵢ < 0, which on or beyond a face is inward, since x* lies between the faces."""
+        return Inequality((state[axis] - self.system.state_at_rest[axis]) * flow[axis], "<", 0.0, (sampled_value,))
 
 
 class InwardBoundary(Boundary):
     @property
     def applies(self) -> bool:
-        return self.setting.inward and not self.system.discrete
+        return self.setting.inward and not self.setting.stepped
 
     @property
     def statement(self) -> str:
         return "V > c2 or the flow points inward"
 
     def make_claims(self) -> list[Claim]:
-        """On the two faces of each axis i: (xᵢ - x*ᵢ) Fᵢ < 0, which is inward since x* lies between them, or V > c2.
+        """On the two faces of each axis, the flow points inward or V > c2.
 
         A sampled loop may reach a face from any sample, so there the claim is about all of Ω.
         """
         motion, claims = self.setting.motion, []
         faces = motion.variables.ranges.faces()
-        for axis, rest in enumerate(self.loop.equilibrium):
-            inward = Inequality((motion.state[axis] - rest) * motion.flow[axis], "<", 0.0, (motion.sampled_value,))
+        for axis in range(len(self.system.states)):
+            inward = self._inward(motion.state, motion.flow, axis, motion.sampled_value)
             if self.setting.sampled:
-                claims.append(self.within_region(inward, Inequality(self._room(motion.state, axis), ">", 0.0)))
+                inside = Inequality(room(motion.state, self.system.domain, axis), ">", 0.0)
+                claims.append(self.within_region(inward, inside))
             else:
                 # The first alternative steers the splitting, and a flow such as x' = v would have only v split.
-                claim, sides = self.within_region(inward), faces[2 * axis : 2 * axis + 2]
-                claims.append(replace(claim, regions=sides, alternatives=claim.alternatives[::-1], focus=None))
+                sides = faces[2 * axis : 2 * axis + 2]
+                claims.append(replace(level_first(self.within_region(inward)), regions=sides, focus=None))
         return claims
 
 
@@ -70,11 +79,55 @@ class StepBoundary(Boundary):
 
     def make_claims(self) -> list[Claim]:
         """Each coordinate of x⁺ is within the domain's range wherever V(x) ≤ c2."""
-        successor, axes = self.setting.motion.successor, range(self.loop.x.size)
+        successor, domain = self.setting.motion.successor, self.system.domain
         assert successor is not None
-        claims = [self.within_region(Inequality(self._room(successor, axis), ">=", 0.0)) for axis in axes]
-        return [replace(claim, alternatives=claim.alternatives[::-1]) for claim in claims]  # V steers the splitting
+        rooms = [Inequality(room(successor, domain, axis), ">=", 0.0) for axis in range(len(domain.low))]
+        return [level_first(self.within_region(one)) for one in [*rooms, *self._bounded_commands()]]
 
     def limit_claims(self) -> list[Claim]:
         """Unless more is asked for, the default c2 is the least V on the boundary, as in continuous time."""
         return self.claims if self.sets_default else super().make_claims()
+
+    def _bounded_commands(self) -> Iterator[Inequality]:
+        """A command that will wait is within the box of waiting commands. A limit keeps it so without a claim."""
+        waiting, limits = self.loop.closed.state.blocks.get("waiting"), self.system.widest_limits
+        if waiting is None:
+            return
+        sample, box = self.setting.motion.sample, waiting.ranges
+        assert sample is not None and sample.command is not None
+        for index in np.flatnonzero(box.low[: len(limits.low)] > limits.low):
+            yield Inequality(sample.command[index], ">=", box.low[index])
+        for index in np.flatnonzero(box.high[: len(limits.high)] < limits.high):
+            yield Inequality(sample.command[index], "<=", box.high[index])
+
+
+class ClockBoundary(StepBoundary):
+    @property
+    def applies(self) -> bool:
+        return self.setting.clocked
+
+    @property
+    def sets_default(self) -> bool:
+        return True
+
+    @property
+    def statement(self) -> str:
+        return "no hold leaves the domain"
+
+    def make_claims(self) -> list[Claim]:
+        """Throughout each hold from the region, each state is strictly within its range, or else it moves inward."""
+        claims = [
+            self.within_region(
+                Inequality(room(now.state, self.system.domain, axis), ">", 0.0),
+                self._inward(now.state, now.flow, axis, now.sampled_value),
+                at=now,
+            )
+            for now in self.setting.instants
+            for axis in range(len(self.system.states))
+        ]
+        return [level_first(one) for one in (*claims, *map(self.within_region, self._bounded_commands()))]
+
+    def limit_claims(self) -> list[Claim]:
+        """Unless more is asked for, the default c2 is also below the least V on the boundary."""
+        more = self.setting.inward or self.setting.request.c2 == "max"
+        return self.claims if more else [*Boundary.make_claims(self), *self.claims]

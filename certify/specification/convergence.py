@@ -8,12 +8,11 @@ import numpy as np
 
 from certify.specification.base import Condition
 from certify.specification.funnel import REACH, Ellipsoid
-from certify.specification.loop import ClosedLoop
-from certify.specification.motion import Variables
-from certify.specification.plant import steps_in
+from certify.specification.loop import LyapunovLoop
 from solvers.claim import Box, Claim, Inequality
 from solvers.differentiate import pullback
 from solvers.graph import Node, affine, apply, concat, constant, minimum, select, substitute, total, variable
+from solvers.structure import steps_in
 
 
 class Convergence(Condition):
@@ -28,7 +27,8 @@ class Convergence(Condition):
     def provable(self) -> bool:
         """Only for the ideal loop: no parameter, error or time varies, and the controller is not rounded."""
         exact = self.system.deploy.precision is None or self.loop.command is None
-        return exact and Variables.of(self.loop).input is self.loop.x
+        alone = self.loop.closed.variables().input is self.loop.x and not self.system.constants
+        return exact and alone and not self.setting.sampled and self.loop.closed.plain
 
     def make_claims(self) -> list[Claim]:
         if (funnel := self.setting.funnel) is None or not self.provable:
@@ -119,7 +119,7 @@ class Convergence(Condition):
         return Claim(self.name, self.loop.x, (point,), (Inequality(distance(self.loop, ellipsoid, rate), "<", radius),))
 
 
-def distance(loop: ClosedLoop, ellipsoid: Ellipsoid, rate: float) -> Node:
+def distance(loop: LyapunovLoop, ellipsoid: Ellipsoid, rate: float) -> Node:
     """At the centre, this bounds the distance to a resting point in an ellipsoid on which the loop contracts.
 
     In the metric, that distance is at most ‖metric f‖ / rate, or in discrete time ‖metric f‖ / (1 - exp(-rate)).

@@ -14,7 +14,7 @@ class Decrease(Condition):
 
     @property
     def applies(self) -> bool:
-        return not (self.system.discrete or self.setting.sampled)
+        return not (self.setting.stepped or self.setting.sampled)
 
     @property
     def statement(self) -> str:
@@ -45,7 +45,7 @@ class Decrease(Condition):
 class StepDecrease(Decrease):
     @property
     def applies(self) -> bool:
-        return self.system.discrete
+        return self.setting.stepped
 
     @property
     def statement(self) -> str:
@@ -62,7 +62,7 @@ class StepDecrease(Decrease):
 class SampledDecrease(Decrease):
     @property
     def applies(self) -> bool:
-        return self.setting.sampled
+        return self.setting.jitters
 
     @property
     def statement(self) -> str:

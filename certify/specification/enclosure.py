@@ -4,22 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from certify.loop.variables import Variables, scalar_block, share_block
 from certify.specification.base import Condition
-from certify.specification.motion import (
-    Scenario,
-    Variables,
-    deployed_control,
-    motion_over,
-    noise_block,
-    share_block,
-    time_block,
-)
-from certify.specification.plant import anything_within, plant
+from certify.specification.jitter import Scenario, deployed_control, error_block, hold_variables, tube_motion
 from certify.specification.tube import Tube, curve, longest_age
-from solvers.claim import Claim, Inequality, Relation
-from solvers.graph import Array, Graph, Node, affine, apply, concat, constant, total, variable
-
-_OPPOSITE: dict[Relation, Relation] = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
+from solvers.claim import Claim, Inequality
+from solvers.graph import Array, Node, affine, apply, concat, constant, total, variable
+from solvers.unknowns import anything_within
 
 
 class Enclosure(Condition):
@@ -33,28 +24,28 @@ class Enclosure(Condition):
 
     @property
     def applies(self) -> bool:
-        return self.setting.sampled
+        return self.setting.jitters
 
     def make_claims(self) -> list[Claim]:
         tube, delay, loop = self.setting.tube, self.system.deploy.delay, self.loop
-        if tube is None:
-            return [Claim(self.name, loop.x, (loop.domain,), (Inequality(constant(0.0), ">", 1.0),))]
+        if not isinstance(tube, Tube):
+            return [self.false_claim(loop.domain)]
         claims = [self._commands(tube), self._drift(tube, delay, longest_age(self.system), late=False)]
         return [*claims, self._drift(tube, 0.0, delay, late=True), *self._spread(tube)] if delay else claims
 
     def _commands(self, tube: Tube) -> Claim:
         """Every command from the region is within `reach` of the usual one."""
-        variables = Variables({"state": Variables.of(self.loop).blocks["state"], "noise": noise_block(self.loop)})
+        variables = Variables({"state": self.loop.closed.plant.states, "noise": error_block(self.loop)})
         control = deployed_control(self.loop, variables["state"], variables.get("noise"))
-        assert control is not None
         unusual = control - tube.usual_command(self.system, variables["state"])
         return self._from_region(variables, _smaller(unusual, constant(tube.reach)))
 
     def _drift(self, tube: Tube, start: float, end: float, late: bool) -> Claim:
         """The tube holds the flow over these ages, for any such command. While `late`, earlier commands may act."""
         system, delay, shares = self.system, self.system.deploy.delay, share_block(self.system.inputs)
-        blocks = {name: one for name, one in Variables.of(self.loop).blocks.items() if name in ("state", "parameters")}
-        blocks |= {"command": shares, "time": time_block(start, end)} | ({"earlier": shares} if late else {})
+        plant = self.loop.closed.plant
+        blocks = {"state": plant.states, "parameters": plant.varying}
+        blocks |= {"command": shares, "time": scalar_block("time", start, end)} | ({"earlier": shares} if late else {})
         variables = Variables(blocks)
         sample, age = variables["state"], variables["time"]
         acting = command = tube.usual_command(system, sample) + variables["command"] * tube.reach
@@ -68,21 +59,21 @@ class Enclosure(Condition):
             difference = weight * variables["earlier"] * tube.spread  # this is also the derivative of η
             acting, velocity = command + difference, velocity + affine(tube.push, difference)
         state = state + anything_within(tube.radius(weight, age, age if late else delay))
-        defect = plant(system, state, acting, variables.get("parameters")) - velocity
+        defect = plant.field(state, acting, variables.get("parameters")) - velocity
         return self._from_region(variables, _smaller(defect, tube.widening(weight, age, None if late else delay)))
 
     def _spread(self, tube: Tube) -> list[Claim]:
         """A sample that is taken while a command may still act gives a command within w `spread` of that one."""
-        variables = Variables.of(self.loop, later_noise=noise_block(self.loop))
-        motion = motion_over(self.loop, variables, tube)
+        variables = hold_variables(self.loop, later_noise=error_block(self.loop))
+        motion = tube_motion(self.loop, variables, tube)
         later = deployed_control(self.loop, motion.state, variables.get("later_noise"))
-        assert later is not None and motion.control is not None
+        assert motion.control is not None
         allowed, change = tube.weight(self.system, motion.state) * tube.spread, later - motion.control
         room = concat([allowed - change, allowed + change])  # linear, so that the errors in a network can cancel
         return [self._from_region(variables, Inequality(room[side], ">", 0.0)) for side in range(room.size)]
 
     def _from_region(self, variables: Variables, holds: Inequality) -> Claim:
-        outside = Inequality(Graph(self.loop.x, self.loop.value)(variables["state"]), ">", self.levels.c2)
+        outside = Inequality(self.loop.function(variables["state"]), ">", self.levels.c2)
         return Claim(self.name, variables.input, (variables.ranges,), (holds, outside), variables.nominal)
 
 
@@ -91,8 +82,8 @@ def _smaller(values: Node, bounds: Node) -> Inequality:
     return Inequality(total(apply("square", apply("square", values / bounds))), "<", 1.0)
 
 
-def disproof(condition: Condition, index: int, point: Array, tube: Tube) -> list[Claim]:
-    """Claims which together show that a real trajectory breaks one claim of a sampled loop.
+def tube_disproof(condition: Condition, index: int, point: Array, tube: Tube) -> list[Claim]:
+    """Claims which together show that a real trajectory breaks one claim of a loop with a period.
 
     The first few say that the trajectory of this scenario keeps to the tube. Each of the others says that one
     alternative is false everywhere at the tube's end.
@@ -101,9 +92,8 @@ def disproof(condition: Condition, index: int, point: Array, tube: Tube) -> list
     claims, weight, age = [], constant(1.0), variable(1)
     for first, last, centre, velocity in scenario.pieces(loop, age):
         state = centre + anything_within(tube.radius(weight, age, 0.0))
-        defect = plant(loop.system, state, scenario.control, scenario.parameters) - velocity
+        defect = loop.closed.plant.field(state, scenario.control, scenario.parameters) - velocity
         keeps = _smaller(defect, tube.widening(weight, age, 0.0))
-        claims.append(Claim("trajectory", age, (time_block(first, last).ranges,), (keeps,)))
+        claims.append(Claim("trajectory", age, (scalar_block("time", first, last).ranges,), (keeps,)))
     broken = type(condition)(replace(condition.setting, tube=tube, scenario=point)).claims[index]
-    opposites = [replace(one, relation=_OPPOSITE[one.relation]) for one in broken.alternatives]
-    return [*claims, *(replace(broken, alternatives=(one,)) for one in opposites)]
+    return [*claims, *(replace(broken, alternatives=(one.opposite,)) for one in broken.alternatives)]

@@ -1,6 +1,8 @@
 """What a check is about: a system and its models, loaded and closed into a loop."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import adapters
-from certify.specification.controller import require_controller, require_value
-from certify.specification.loop import ClosedLoop, close_loop
-from certify.systems import load_system, parse_function, with_deployment
+from certify.loop.wiring import require_controller, require_value
+from certify.specification.loop import LyapunovLoop, close_loop
+from certify.systems import load_system, parse_law, parse_value, with_deployment
 from certify.systems.system import Deployment, System
 from solvers.claim import Box, Budget
 from solvers.errors import InputError
@@ -23,7 +25,7 @@ class Problem:
     system: System
     value: adapters.LoadedModel
     controller: adapters.LoadedModel | None
-    loop: ClosedLoop
+    loop: LyapunovLoop
 
     @property
     def models(self) -> tuple[adapters.LoadedModel, ...]:
@@ -42,7 +44,8 @@ class Problem:
         """How the loop that is proved differs from the ideal one."""
         deploy = self.system.deploy if self.loop.command is not None else Deployment()
         present = {
-            "uncertain parameters": self.system.uncertain is not None,
+            "uncertain parameters": bool(self.loop.closed.plant.varying),
+            "constants": bool(self.system.constants),
             "noise": deploy.noise is not None and bool(deploy.noise.any()),
             "sampling": deploy.period is not None,
             "rounding": deploy.precision is not None,
@@ -56,6 +59,13 @@ class Problem:
         extras: list[object] = [place.tolist() for place in places]
         if self.imperfections or self.system.safe:
             extras += [self.system.text, self.system.deploy]
+        if loop.closed.timing.stepped and (loop.closed.timing.sampled or not loop.closed.plain):
+            # The curve that follows a hold is a choice of the search, and no part of the mathematics.
+            sample, deploy = loop.closed.sample(loop.x), self.system.deploy
+            extras += [self.system.text, deploy, deploy.clock, deploy.delay_samples]
+            return digest(
+                [loop.value, *filter(None, [sample.command]), *sample.kept, self.system.dynamics.output], *extras
+            )
         return digest(substitute([loop.value, loop.rate, loop.flow], loop.originals), *extras)
 
 
@@ -78,9 +88,10 @@ def load_value(
     source: Any, system: System, output: str | None = None, budget: Budget | None = None
 ) -> adapters.LoadedModel:
     """A V that does not take the states may take the policy's observation."""
-    states, observe = len(system.states), system.policy.observe
-    model = adapters.load(source, output, inputs=states, domain=system.domain, budget=budget, continuous=True)
-    if observe is not None and states != model.graph.input.size == observe.output.size:
+    states, observe, domain = len(system.loop_states), system.policy.observe, _ranges(system, system.loop_states)
+    model = adapters.load(source, output, inputs=states, domain=domain, budget=budget, continuous=True)
+    observed = observe is not None and system.readings == system.loop_states
+    if observe is not None and observed and states != model.graph.input.size == observe.output.size:
         x = variable(states)
         model = replace(model, graph=Graph(x, model.graph(observe(x))))
     require_value(system, model.graph, model.name)
@@ -98,15 +109,29 @@ def load_controller(
 
 def _observed_range(system: System) -> Box:
     """Roughly what the controller is fed, so that its load is compared with onnxruntime where it matters."""
+    ranges = _ranges(system, system.readings)
     if system.policy.observe is None:
-        return system.domain
-    states = np.random.default_rng(0).uniform(system.domain.low, system.domain.high, (256, len(system.states)))
+        return ranges
+    states = np.random.default_rng(0).uniform(ranges.low, ranges.high, (256, len(ranges.low)))
     seen = np.nan_to_num(evaluate(system.policy.observe, states), posinf=0.0, neginf=0.0)
     return Box(seen.min(axis=0), seen.max(axis=0))
 
 
+def _ranges(system: System, names: tuple[str, ...]) -> Box:
+    """Roughly where these variables lie. A waiting command with no limits is taken to be near u*."""
+    count, limits, rest = system.deploy.delay_samples, system.limits, system.input_at_rest
+    pairs = ((limits.low, rest - 1 - np.abs(rest)), (limits.high, rest + 1 + np.abs(rest)))
+    waiting = Box(*(np.tile(np.where(np.isfinite(limit), limit, near), count) for limit, near in pairs))
+    boxes = [(system.states, system.domain), (system.waiting_names, waiting)]
+    boxes += [(one.names, one.ranges) for one in (system.memory, system.uncertain) if one is not None]
+    ends = {name: (value, value) for name, value in system.parameters.items()}
+    ends |= {name: (box.low[index], box.high[index]) for listed, box in boxes for index, name in enumerate(listed)}
+    return Box(*np.array([ends[name] for name in names]).T)
+
+
 def written_value(system: System, formula: str) -> adapters.LoadedModel:
-    return adapters.LoadedModel(_parsed([formula], system, "--lyapunov"), f"V = {formula}")
+    with _about("--lyapunov"):
+        return adapters.LoadedModel(parse_value(formula, system), f"V = {formula}")
 
 
 def with_law(system: System, law: str) -> System:
@@ -116,11 +141,13 @@ def with_law(system: System, law: str) -> System:
             f"--law has {len(formulas)} formula{'s' * (len(formulas) != 1)}, and {system.name} has "
             f"{len(system.inputs)} input{'s' * (len(system.inputs) != 1)}. Give one for each, separated by semicolons."
         )
-    return replace(system, policy=replace(system.policy, law=_parsed(formulas, system, "--law")))
+    with _about("--law"):
+        return replace(system, policy=replace(system.policy, law=parse_law(formulas, system)))
 
 
-def _parsed(formulas: list[str], system: System, flag: str) -> Graph:
+@contextmanager
+def _about(flag: str) -> Iterator[None]:
     try:
-        return parse_function(formulas, system)
+        yield
     except InputError as error:
         raise InputError(f"{flag}: {error}") from None

@@ -1,13 +1,12 @@
 """That the inequalities of [safe] hold throughout the region."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
-from certify.specification.base import Condition
-from certify.specification.exact_range import upper_bound
-from certify.specification.plant import bind
+from certify.specification.base import Condition, with_exact_bound
 from certify.systems.system import Constraint
 from solvers.claim import Claim, Inequality, Relation
-from solvers.graph import constant, variable, walk
+from solvers.graph import variable, walk
+from solvers.structure import bind
 
 
 class Safe(Condition):
@@ -19,25 +18,20 @@ class Safe(Condition):
         return bool(self.system.safe)
 
     def make_claims(self) -> list[Claim]:
-        return [_with_exact_bound(self._claim(constraint)) for constraint in self.system.safe]
+        claims = (claim for constraint in self.system.safe for claim in self._claims(constraint))
+        return [with_exact_bound(claim, claim.alternatives[0]) for claim in claims]
 
-    def _claim(self, constraint: Constraint) -> Claim:
+    def _claims(self, constraint: Constraint) -> Iterator[Claim]:
         """It holds wherever V ≤ c2, for every input and parameter that can go with that state."""
-        loop, motion = self.loop, self.setting.motion
-        others = variable(constraint.excess.input.size - loop.x.size)
-        excess = bind(constraint.excess, loop.x, others)
+        loop, x = self.loop, self.loop.closed.parts(self.loop.x)[0]
+        others = variable(constraint.excess.input.size - x.size)
+        excess = bind(constraint.excess, x, others)
         relation: Relation = "<" if constraint.strict else "<="
-        if others not in walk([excess]):  # the state stays in the region at every instant, however it is controlled
+        # Off a clock, the state stays in the region at every instant, however it is controlled.
+        if others not in walk([excess]) and not self.setting.clocked:
             alternatives = (Inequality(excess, relation, 0.0), Inequality(loop.value, ">", self.levels.c2))
-            return Claim(self.name, loop.x, (loop.domain,), alternatives, loop.equilibrium)
-        excess = bind(constraint.excess, motion.state, motion.control, motion.parameters)
-        return self.within_region(Inequality(excess, relation, 0.0))
-
-
-def _with_exact_bound(claim: Claim) -> Claim:
-    """A bound that equals a clip holds with no room for rounding. If excess ≤ 0 exactly, it need only be defined."""
-    holds, (box,) = claim.alternatives[0], claim.regions
-    highest = upper_bound(holds.term, box)
-    if highest < 0 or (highest == 0 and not holds.strict):
-        return replace(claim, alternatives=(*claim.alternatives, Inequality(constant(0.0), "<", 1.0, (holds.term,))))
-    return claim
+            yield Claim(self.name, loop.x, (loop.domain,), alternatives, loop.equilibrium)
+            return
+        for now in self.setting.instants:
+            excess = loop.closed.plant.excess(constraint, now.state, now.control, now.parameters)
+            yield self.within_region(Inequality(excess, relation, 0.0), at=now)

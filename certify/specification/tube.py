@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certify.specification.plant import plant
+from certify.loop.plant import Plant
+from certify.loop.steppers import dense_step
+from certify.loop.timing import Jitter
 from certify.systems.system import System
 from solvers.graph import Array, Node, affine, apply, constant, total
 
@@ -75,16 +77,8 @@ def curve(
     Its coefficients are those of the classical Runge-Kutta step of length `span`, with dense output. Where the plant
     jumps they may have several values. Every claim holds for all of them, so any one choice serves for all claims.
     """
-    first = plant(system, sample, command, parameters)
-    second = plant(system, sample + first * (span / 2), command, parameters)
-    third = plant(system, sample + second * (span / 2), command, parameters)
-    last = plant(system, sample + third * span, command, parameters)
-    middle, end = second + third - first * 2.0, last - first
-    square, cube = (middle - end * 0.5) * (1 / span), (end - middle) * (2 / 3 / span / span)
-    return sample + age * (first + age * (square + age * cube)), first + age * (square * 2.0 + age * cube * 3.0)
+    return dense_step(lambda x: Plant(system).field(x, command, parameters), sample, age, span)
 
 
 def longest_age(system: System) -> float:
-    """A command acts until the next takes effect, which is at most period + delay after its own sample."""
-    period, delay = system.deploy.period or 0.0, system.deploy.delay
-    return float(np.nextafter(period + delay, np.inf)) if delay else period
+    return Jitter(system.deploy.period or 0.0, system.deploy.delay).longest_age

@@ -1,7 +1,7 @@
 """How V changes along the loop that is trained for: in continuous time, over a step, or while a command is held.
 
-A training point lies in the cube [-1, 1]ᵏ. Its first entries give the state, and the rest give what else may vary:
-the uncertain parameters, the errors of measurement, and the age of the command.
+A training point lies in the cube [-1, 1]ᵏ. Its first entries give the loop's state, and the rest give what else may
+vary: the uncertain parameters, the errors of measurement, and how much of the hold has passed.
 """
 
 from abc import ABC, abstractmethod
@@ -9,54 +9,35 @@ from collections.abc import Callable
 
 import numpy as np
 
-from certify.specification.plant import plant
-from certify.synthesis.task import Task
+from certify.loop.closed import ClosedLoop
+from certify.loop.hold import strides
+from certify.loop.steppers import CLASSICAL, mix, stages
+from certify.loop.timing import Clock, Jitter
+from certify.synthesis.task import Task, training_variables
 from solvers.differentiate import gradient
-from solvers.graph import Graph, Node, apply, concat, total
+from solvers.graph import Node, apply, concat, maximum, minimum, total
 
-_YOUNGEST = 0.02  # of the longest hold. The change over so short a time stands for the derivative.
-
-
-def point_size(task: Task) -> int:
-    system = task.system
-    parameters = len(system.uncertain.names) if system.uncertain else 0
-    return len(system.states) * (1 + _noisy(task)) + parameters + bool(task.hold)
-
-
-def state_at(task: Task, point: Node) -> Node:
-    domain = task.system.domain
-    return point[: len(domain.low)] * task.scale + (domain.low + domain.high) / 2
-
-
-def _noisy(task: Task) -> bool:
-    return task.system.deploy.noise is not None and bool(task.system.inputs)
+_FAR_INSIDE = 10.0  # the rate of entry that a point off a face is given
 
 
 class Change(ABC):
-    """Rates are in units of the task's speed. `law` gives the input, within its limits, for a measured state."""
+    """Rates are in units of the task's speed."""
 
-    def __init__(self, task: Task, point: Node, law: Graph | None) -> None:
-        system, size = task.system, len(task.scale)
-        self.task, self._point, self.state = task, point, state_at(task, point)
-        self.position = point[:size]  # the state, with the faces at ±1
-        noise = system.deploy.noise
-        measured = self.state + point[size : 2 * size] * noise if noise is not None and _noisy(task) else self.state
-        self.control = None if law is None else law(measured)
-        self.parameters = None
-        if system.uncertain is not None:
-            low, high = system.uncertain.ranges.low, system.uncertain.ranges.high
-            self.parameters = point[size * (1 + _noisy(task)) :][: len(low)] * ((high - low) / 2) + (high + low) / 2
-        self.response = self._plant(self.state)
+    def __init__(self, task: Task, loop: ClosedLoop, point: Node) -> None:
+        self.task, self.loop, self._variables, ranges = task, loop, training_variables(loop), task.ranges
+        self._values = point * ((ranges.high - ranges.low) / 2) + (ranges.high + ranges.low) / 2
+        self.state, self._varying = self._values[: loop.size], self._variables.get("parameters", self._values)
+        self.x, _, _, self.constants = loop.parts(self.state)
+        self.position = point[: self.x.size]  # the plant's state, with the faces at ±1
+        now = None if isinstance(loop.timing, Clock) else self._varying
+        self.sample = loop.sample(self.state, self._variables.get("noise", self._values), now)
+        self.parameters = loop.plant.joined(now, self.constants)
+        self.within = self.x  # the plant's state at the point's time, where [safe] and the ball must hold
 
     @property
     def on_face(self) -> Node:
         """One for each face that the state lies on, and zero for the others."""
         return apply("step", concat([self.position, -self.position]) - (1 - 1e-9))
-
-    @property
-    def constrained(self) -> Node:
-        """The state at which [safe] must hold."""
-        return self.state
 
     @abstractmethod
     def of(self, height: Callable[[Node], Node], now: Node) -> tuple[Node, Node]:
@@ -66,57 +47,81 @@ class Change(ABC):
     def leaving(self) -> Node:
         """For each face, a rate that is positive where the loop leaves through it."""
 
-    def _plant(self, state: Node) -> Node:
-        return plant(self.task.system, state, self.control, self.parameters)
-
 
 class Continuous(Change):
+    def __init__(self, task: Task, loop: ClosedLoop, point: Node) -> None:
+        super().__init__(task, loop, point)
+        self._flow = loop.advance(self.state, self.sample, self._varying).flow * (1 / task.speed)
+
     def of(self, height: Callable[[Node], Node], now: Node) -> tuple[Node, Node]:
-        return total(gradient(now, self.state) * self.response) * (1 / self.task.speed), now
+        return total(gradient(now, self.state) * self._flow), now
 
     def leaving(self) -> Node:
-        velocity = self.response * (1 / (self.task.scale * self.task.speed))
-        return self.on_face * (concat([velocity, -velocity]) + 10.0) - 10.0
+        velocity = (self._flow * (1 / self.task.scale))[: self.x.size]
+        return self.on_face * (concat([velocity, -velocity]) + _FAR_INSIDE) - _FAR_INSIDE
 
 
 class Stepped(Change):
-    def __init__(self, task: Task, point: Node, law: Graph | None) -> None:
-        super().__init__(task, point, law)
+    def __init__(self, task: Task, loop: ClosedLoop, point: Node) -> None:
+        super().__init__(task, loop, point)
         self._next, duration = self._step()
         self._per_time = 1 / (duration * task.speed)
 
     def _step(self) -> tuple[Node, Node | float]:
-        return self.response, 1.0
+        successor = self.loop.advance(self.state, self.sample, self._varying, self.task.curve).successor
+        assert successor is not None
+        return successor, 1.0
 
     def of(self, height: Callable[[Node], Node], now: Node) -> tuple[Node, Node]:
         then = height(self._next)
         return (then - now) * self._per_time, then
 
     def leaving(self) -> Node:
-        position = self.position + (self._next - self.state) * (1 / self.task.scale)
-        return (concat([position, -position]) - 1.0) * self._per_time
+        """Through the faces of the plant's states, and the ends of the memory's ranges."""
+        return self._beyond(self._next[: self.x.size + len(self.loop.state.blocks.get("memory", ()))]) * self._per_time
+
+    def _beyond(self, values: Node) -> Node:
+        low, scale = self.task.domain.low[: values.size], self.task.scale[: values.size]
+        position = (values - (low + scale)) * (1 / scale)
+        return concat([position, -position]) - 1.0
+
+
+class Clocked(Stepped):
+    """The plant must keep to the domain between samples too."""
+
+    def __init__(self, task: Task, loop: ClosedLoop, point: Node) -> None:
+        super().__init__(task, loop, point)
+        assert task.curve is not None and self.sample.acting is not None
+        taken = strides(loop.plant, task.curve, self.x, self.sample.acting, self.constants, self._varying)[0]
+        shares: list[Node] = []
+        for index, stride in enumerate(taken):
+            place = self._values[-1] * float(len(taken)) - float(index)
+            place = (minimum(maximum(place, 0.0), 1.0) if taken[1:] else place) * float(len(task.curve.depths))
+            self.within, shares = self.within + (stride.within(place) - stride.start), [*shares, stride.share(place)]
+        self._passed = total(concat(shares)) * (1 / len(taken))
+
+    def leaving(self) -> Node:
+        return concat([super().leaving(), self._beyond(self.within) * (self._per_time / (self._passed + 1e-3))])
 
 
 class Sampled(Stepped):
     """A step of any length up to the longest hold, by the classical Runge-Kutta method."""
 
-    @property
-    def constrained(self) -> Node:
-        return self._next
-
     def _step(self) -> tuple[Node, Node | float]:
-        age = (self._point[-1] * ((1 - _YOUNGEST) / 2) + (1 + _YOUNGEST) / 2) * self.task.hold
-        slopes = [self.response]
-        for share in (0.5, 0.5, 1.0):
-            slopes.append(self._plant(self.state + slopes[-1] * (age * share)))
-        mean = slopes[0] + (slopes[1] + slopes[2]) * 2.0 + slopes[3]
-        return self.state + mean * (age * (1 / 6)), age
+        assert isinstance(self.loop.timing, Jitter)
+        age, plant = self._values[-1] * self.loop.timing.longest_age, self.loop.plant
+        slopes = stages(CLASSICAL, lambda x: plant.field(x, self.sample.acting, self.parameters), self.x, age)
+        self.within = self.x + mix(CLASSICAL.b, slopes, age)
+        return self.within, age
 
 
-def change_for(task: Task, point: Node, law: Graph | None) -> Change:
-    return (Stepped if task.system.discrete else Sampled if task.hold else Continuous)(task, point, law)
+def change_for(task: Task, loop: ClosedLoop, point: Node) -> Change:
+    timing = loop.timing
+    if timing.stepped:
+        return (Clocked if timing.sampled else Stepped)(task, loop, point)
+    return (Sampled if timing.sampled else Continuous)(task, loop, point)
 
 
 def random_extras(task: Task, count: int, random: np.random.Generator) -> np.ndarray:
     """What varies beside the state. The worst case is mostly at an end of each range, so most entries lie there."""
-    return np.clip(random.uniform(-5, 5, (point_size(task) - len(task.scale), count)), -1, 1)
+    return np.clip(random.uniform(-5, 5, (len(task.ranges.low) - len(task.centre), count)), -1, 1)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from certify.specification.controller import control_law
+from certify.loop.wiring import control_law
 from certify.specification.problem import load_problem
 from certify.support.outputs import unverified
-from certify.synthesis.loop import Attempt
+from certify.synthesis.attempts import Attempt
 from certify.training.saving import save_model
 from certify.verification.options import PathLike
 from certify.verification.outcome import Verification
@@ -51,7 +51,7 @@ class Files:
                 save_model(models.value, value_draft, "value", method, system, settings)
         rewritten = self.controller is not None and models.controller is not None
         written = load_problem(self.value, system, self.controller if rewritten else controller)
-        if attempt.result and written.fingerprint() != proved.fingerprint():
+        if attempt.result.conditions_hold and written.fingerprint() != proved.fingerprint():
             raise RuntimeError(f"{self.value} does not read back as the model that was proved")
         # The files have one output each, whichever was chosen from the models that came in.
         options = replace(attempt.result.options, value=self.value, output=None, lyapunov=None)

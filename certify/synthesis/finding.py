@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from certify.simulation.resting import RestingPoint, controller_fault, locate_rest, plant_fault
+from certify.simulation.resting import RestingPoint, locate_rest, plant_fault
 from certify.specification.problem import Problem
+from certify.synthesis.attempts import Attempt, Examiner, Stage, misses_starts, schedule_for
+from certify.synthesis.diagnosis import closest_failure, loop_fault, what_verifies
 from certify.synthesis.files import Files
 from certify.synthesis.growth import Effort, Growth, Recipe
-from certify.synthesis.loop import Attempt, Loop, Stage, schedule_for
 from certify.synthesis.networks import widths_for
 from certify.synthesis.task import Models, Task, task_for_controller
 from certify.verification.ball import ball
@@ -23,21 +24,35 @@ from solvers.taylor.bounder import one_blas_thread
 
 STEPS = (640, 1280, 2560, 5120)  # in each round
 _GROWING_STEPS, _GROWING_SECONDS = 2560, 20.0  # for `--c2 max`. A longer run is for `certify grow`.
+_DIAGNOSIS_SECONDS = 6.0
 
 
 def find_value(problem: Problem, options: Options, budget: Budget, watch: Watcher | None) -> Verification:
     """The conditions for the best V that is found. The problem's own V only stands in for it."""
     system, policy = problem.system, Models.of(problem).controller
-    loop, radius = Loop(problem, options, True, watch), ball(system, options.eps)[0]
+    loop, radius = Examiner(problem, options, True, watch), ball(system, options.eps)[0]
     with one_blas_thread(), np.errstate(all="ignore"):
-        rest = locate_rest(problem.loop, radius, budget)
-        task, fault = task_for_controller(system, options, policy, rest.point), controller_fault(system, rest, radius)
-        quadratic = Models(task.quadratic, policy)
+        rest = locate_rest(problem.loop.closed, radius, budget)
+        task = task_for_controller(system, options, policy, rest.point)
+        quadratic, fault = Models(task.quadratic, policy), loop_fault(problem.loop.closed, task, rest)
         grows = options.c2 == "max" and options.eps != "min" and not fault
         grown = _grow(loop, task, quadratic, budget) if grows else None
-        best = grown or _insist(loop, task, quadratic, not (grows or fault), budget)
+        best = (
+            grown
+            if grown is not None
+            else _insist(replace(loop, objection=misses_starts), task, quadratic, not fault, budget)
+        )
         if not best.proved:
-            best = loop.prove(best.models, budget.at_most(GRACE_SECONDS))
+            level = (
+                best.result.levels.c2 if grown is not None and best.result.levels.c2 > best.result.levels.c1 else None
+            )
+            best = loop.prove(
+                best.models, budget.at_most(budget.seconds_left if best.rejected else GRACE_SECONDS), level
+            )
+        best = replace(best, rejected=None)
+        easier = (
+            [] if best or fault else list(what_verifies(problem, options, task, budget.at_most(_DIAGNOSIS_SECONDS)))
+        )
     result = best.result
     if options.value_out is not None:
         files = Files(Path(options.value_out), None)
@@ -51,7 +66,8 @@ def find_value(problem: Problem, options: Options, budget: Budget, watch: Watche
         saved = f"It is saved as {result.problem.value.name}." if options.value_out else "--value-out saves it."
         paragraphs = [f"V is {origin}. {saved}" + " `certify grow` seeks a larger region." * (options.c2 == "max")]
     else:
-        paragraphs = list(_failure(result, len(loop.rounds) - 1, fault, budget))
+        paragraphs = list(_failure(result, len(loop.rounds) - 1, fault, budget)) + easier
+    rest = rest if rest.point is None else replace(rest, point=rest.point[: len(system.states)])
     offset = None if rest.point is None else np.linalg.norm(rest.point - system.state_at_rest)
     data = {
         "resting_point": {"state": rest.point, "offset": offset, "stable": rest.stable},
@@ -61,16 +77,16 @@ def find_value(problem: Problem, options: Options, budget: Budget, watch: Watche
     return replace(result, seconds=time.monotonic() - loop.began, notes=notes)
 
 
-def _grow(loop: Loop, task: Task, quadratic: Models, budget: Budget) -> Attempt | None:
-    """The larger region of the quadratic and of a briefly trained network, if either verifies."""
+def _grow(loop: Examiner, task: Task, quadratic: Models, budget: Budget) -> Attempt | None:
+    """The larger region of the quadratic and of a briefly trained network, or else the attempt that came closest."""
     growth = Growth(loop, Effort(steps=_GROWING_STEPS))
     growth.try_as_given(task, quadratic, budget.at_most(budget.seconds_left / 2))
     seconds = min(0.8 * budget.seconds_left, _GROWING_SECONDS * (1 if growth.best else 30))
     growth.run([Recipe(task, quadratic.controller)], budget.at_most(seconds))
-    return growth.best
+    return growth.closest if growth.best is None else growth.best
 
 
-def _insist(loop: Loop, task: Task, quadratic: Models, trains: bool, budget: Budget) -> Attempt:
+def _insist(loop: Examiner, task: Task, quadratic: Models, trains: bool, budget: Budget) -> Attempt:
     """The first V that verifies, starting with the quadratic, or else the best."""
     first = loop.examine(quadratic, budget.at_most(budget.seconds_left / 2))
     loop.record(first)
@@ -93,9 +109,7 @@ def _failure(result: Verification, trained: int, fault: str | None, budget: Budg
             f"No V was found in {trained} rounds of training, which does not show that there is none. Try {smaller}"
             "a larger --eps, or `certify grow`."
         )
-    for name, finding in result.findings.items():
-        if finding.witness is not None:
-            yield f"For the best V tried, `{name}` fails at {system.describe(finding.witness)}."
+    yield from closest_failure(result)
     if value.files:
         yield f"That V is saved as {value.name}."
 

@@ -6,18 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from certify.simulation.resting import conserved_fault, controller_fault, locate_rest, plant_fault
-from certify.specification.controller import control_law, is_derived
+from certify.loop.closed import ClosedLoop
+from certify.loop.wiring import is_derived
+from certify.simulation.resting import conserved_fault, locate_rest, plant_fault
+from certify.simulation.trajectories import lqr_loop
 from certify.specification.problem import Problem
 from certify.support.arguments import require_whole
 from certify.support.outputs import require_file, require_picture, require_writable
+from certify.synthesis.attempts import Attempt, Examiner
+from certify.synthesis.controllers import linear_controller
+from certify.synthesis.diagnosis import closest_failure, loop_fault, what_verifies
 from certify.synthesis.files import Files
 from certify.synthesis.growth import MOST_LEARNERS, Effort, Growth, Recipe
-from certify.synthesis.loop import Attempt, Loop
-from certify.synthesis.networks import linear_controller, outline_of
+from certify.synthesis.networks import outline_of
 from certify.synthesis.task import Models, Task, task_for_controller, task_for_design
-from certify.synthesis.trials import Trials, basin_share, starts_within
-from certify.systems.linear import lqr
+from certify.synthesis.trials import basin_share, run_trial, starts_within
 from certify.systems.sanity import equilibrium_warnings
 from certify.systems.system import System
 from certify.verification.ball import ball
@@ -34,6 +37,7 @@ from solvers.taylor.bounder import one_blas_thread
 DEFAULT_TIMEOUT, DEFAULT_EPS = 60.0, "10%"
 _FIRST_SHARE = 0.15  # of the time, at most, goes to the quadratic, and again to a V that is given
 _CLOSING_SECONDS, _DRAWING_SECONDS = 1.0, 2.0
+_GIVING_UP, _DIAGNOSIS_SECONDS = 0.88, 20.0  # with no region after this share of the time, the rest goes to saying why
 
 
 @dataclass(frozen=True)
@@ -96,16 +100,26 @@ class RegionSearch:
                 "keep one with --controller or --law (such as --law lqr)."
             )
         task = task_for_design(system, options) if designs and options.controller is None else None
-        problem = problem_for(replace(options, controller=linear_controller(task)) if task else options)
+        design = None if task is None else task.design
+        if design is not None and design.blind:
+            raise InputError(
+                f"{system.name}: no gain on what the controller observes was found that stabilises the linearised "
+                "loop, though one on all of the states does. Observe more under [policy], add a filter or an "
+                "observer under [memory], or shorten any delay."
+            )
+        problem = problem_for(
+            options if design is None else replace(options, controller=linear_controller(system, design))
+        )
         policy = Models.of(problem).controller
         if options.controller is None or not designs:  # a controller that is trained further may yet become safe
             require_safe_rest(problem)
-        radius = ball(system, options.eps)[0]
-        rest = locate_rest(problem.loop, radius, Budget().at_most(2.0))
-        fault = controller_fault(system, rest, radius)
-        task = task or replace(task_for_controller(system, options, policy, rest.point), rests_at_centre=not designs)
-        offset = np.inf if rest.point is None else np.linalg.norm((rest.point - system.state_at_rest) / task.radii)
-        if not offset < 1 and (warning := next(equilibrium_warnings(system), None)):
+        rest, keeps = locate_rest(problem.loop.closed, ball(system, options.eps)[0], Budget().at_most(2.0)), not designs
+        task = task or replace(
+            task_for_controller(system, options, policy, rest.point), rests_at_centre=keeps, keeps_controller=keeps
+        )
+        fault, n = loop_fault(problem.loop.closed, task, rest), len(system.states)
+        offset = np.inf if rest.point is None else np.linalg.norm((rest.point[:n] - system.state_at_rest) / task.radii)
+        if (fault or not offset < 1) and (warning := next(equilibrium_warnings(system), None)):
             raise InputError(f"{system.name}: {warning}")
         if cause := (plant_fault(system) if fault or not task.decays else None) or conserved_fault(system):
             raise InputError(cause)
@@ -120,18 +134,19 @@ class RegionSearch:
         """The largest region that was proved, or else the reason why there is none."""
         options, history = self.options, list[Milestone]()
         closing = _CLOSING_SECONDS + _DRAWING_SECONDS * sum(one is not None for one in (options.plot, options.report))
-        working = budget.at_most(max(0.98 * budget.seconds_left - closing, 0.6 * budget.seconds_left))
+        closing += 0.02 * budget.seconds_left * (1 + self.problem.loop.closed.timing.sampled)
+        working = budget.at_most(max(budget.seconds_left - closing, 0.6 * budget.seconds_left))
         origin, written = "the quadratic", None
 
         def improved(attempt: Attempt) -> None:
             nonlocal written
             levels = attempt.result.levels
             written = self.files.write(attempt, "grow", {"c1": levels.c1, "c2": levels.c2, "eps": options.eps})
-            history.append(Milestone(time.monotonic() - self.began, attempt.result.coverage or 0.0, origin))
+            history.append(Milestone(time.monotonic() - self.began, attempt.share, origin))
             if show is not None:
                 show(history[-1])
 
-        loop = Loop(self.problem, options, self.files.controller is None, watch, began=self.began)
+        loop = Examiner(self.problem, options, self.files.controller is None, watch, began=self.began)
         growth = Growth(loop, self._effort, improved)
         policy = Models.of(self.problem).controller
         with one_blas_thread(), np.errstate(all="ignore"):
@@ -142,13 +157,12 @@ class RegionSearch:
                 growth.try_as_given(given, Models(self.problem.value.graph, policy), _part(working))
             origin = "a trained network"
             if not working.spent and growth.share < 1:
-                growth.run(list(self._recipes(budget.jobs)), working)
+                growth.run(list(self._recipes(budget.jobs)), working, _GIVING_UP)
             # What follows is brief, and after Ctrl-C it must still run.
             closing_budget = Budget(jobs=budget.jobs).at_most(min(max(budget.seconds_left, _CLOSING_SECONDS), 10.0))
             if written is None:
-                last = None if growth.last is None else growth.last.result
-                return _failure(last, budget.cancel.is_set(), working.spent, self._task.decays)
-            comparison = self._compare(written, quadratic.coverage if quadratic else None, closing_budget)
+                return " ".join(self._failure(growth, budget))
+            comparison = self._compare(written, None if quadratic is None else quadratic.share, closing_budget)
             return GrownRegion(complete(written, closing_budget), quadratic, comparison, tuple(history))
 
     def _recipes(self, jobs: int) -> Iterator[Recipe]:
@@ -157,47 +171,48 @@ class RegionSearch:
         # A recipe goes to another process, where a model in the user's own form is of no use.
         options = replace(self.options, system=task.system.name, value=None, controller=None)
         for variant in range(min(jobs, MOST_LEARNERS)):
-            if task.gain is not None:
-                task = replace(task_for_design(task.system, options, by_ranges=variant % 2 == 1), bounds=task.bounds)
+            if (
+                task.design is not None
+                and variant
+                and (other := task_for_design(task.system, options, variant % 2 == 1, task.design.bounds)).decays
+            ):
+                task = other
             own = replace(task, options=options)
             yield Recipe(own, models.controller, self._effort.seed, variant, outline[0] if outline else None)
 
     def _compare(self, result: Verification, quadratic: float | None, budget: Budget) -> Comparison:
-        task, problem, system = self._task, result.problem, result.problem.system
-        policy = Models.of(problem).controller
-        law = control_law(system, None, policy) if system.inputs else None
-        excess = Graph(problem.loop.x, problem.loop.value - result.levels.c2)
-        basin = basin_share(task, law, excess, result.coverage or 0.0, budget)
+        task, loop, system = self._task, result.problem.loop, result.problem.system
+        excess = Graph(loop.x, loop.value - result.levels.c2)
+        basin = basin_share(task, loop.closed, excess, result.share or 0.0, budget)
         costs: list[float | None] = [None, None]
-        if (reference := lqr(system)) is not None and len(starts := starts_within(task, excess)):
-            linear = control_law(replace(system, policy=replace(system.policy, law=reference.controller)), None, None)
-            own, other = (Trials(task, one).run(starts, budget) for one in (law, linear))
+        if (reference := lqr_loop(system)) is not None and len(starts := starts_within(task, loop.closed, excess)):
+            own, other = (run_trial(task, one, starts, budget) for one in (loop.closed, ClosedLoop(*reference)))
             costs = costs if budget.spent else [own.mean_cost(other), other.mean_cost(other)]
         chosen = {}
-        if (bounds := task.bounds) is not None:
-            free = ~np.isfinite(system.limits.high - system.limits.low)
+        if task.design is not None:
+            bounds, free = task.design.bounds, ~np.isfinite(system.limits.high - system.limits.low)
             chosen = {system.inputs[i]: (float(bounds.low[i]), float(bounds.high[i])) for i in np.flatnonzero(free)}
         return Comparison(quadratic, basin, costs[0], costs[1], chosen)
+
+    def _failure(self, growth: Growth, budget: Budget) -> Iterator[str]:
+        closest, interrupted = growth.closest, budget.cancel.is_set()
+        unfinished = closest is None or any(
+            "time" in one.ruling.answer.reason for one in closest.result.findings.values()
+        )
+        hurried = unfinished and (closest is None or not closest.result.seems_false)
+        cause = "The run was interrupted" if interrupted else "Time ran out" if hurried else "Training stalled"
+        yield f"NOT GROWN. {cause} before any region verified, so nothing was written."
+        yield from closest_failure(closest.result) if closest is not None else ()
+        if not self._task.decays:
+            yield (
+                "At the equilibrium the linearised loop has a mode that does not decay, so the plant may be one that "
+                "cannot be stabilised. Check [dynamics], `inputs` and any controller."
+            )
+        elif not interrupted:
+            yield from what_verifies(self.problem, self.options, self._task, budget.at_most(_DIAGNOSIS_SECONDS))
+            remedy = "Raise --timeout, or give" if hurried else "Narrow [domain], or give"
+            yield f"{remedy} a larger --eps: noise, uncertainty and sampling each need room in the ball."
 
 
 def _part(budget: Budget) -> Budget:
     return budget.at_most(_FIRST_SHARE * budget.seconds_left + 3.0)
-
-
-def _failure(last: Verification | None, interrupted: bool, out_of_time: bool, decays: bool) -> str:
-    cause = "The run was interrupted" if interrupted else "Time ran out" if out_of_time else "Training stalled"
-    sentences = [f"NOT GROWN. {cause} before any region verified, so nothing was written."]
-    for name, finding in last.findings.items() if last is not None else ():
-        if last is not None and finding.witness is not None:
-            sentences.append(
-                f"For the last V tried, `{name}` fails at {last.problem.system.describe(finding.witness)}."
-            )
-    if not decays:
-        sentences.append(
-            "At the equilibrium the linearised loop has a mode that does not decay, so the plant may be one that "
-            "cannot be stabilised. Check [dynamics], `inputs` and any controller."
-        )
-    elif not interrupted:
-        remedy = "Raise --timeout, or give" if out_of_time else "Check that the loop can be stabilised, or give"
-        sentences.append(f"{remedy} a larger --eps: noise, uncertainty and sampling each need room in the ball.")
-    return " ".join(sentences)

@@ -11,17 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from certify.simulation.coverage import covered_share
-from certify.simulation.trajectories import sample_starts
+from certify.synthesis.attempts import Attempt, Examiner, Stoppable, fitting, schedule_for
+from certify.synthesis.controllers import control_network
+from certify.synthesis.layers import fixed_network, kept
 from certify.synthesis.learner import Learner, Schedule, Student
-from certify.synthesis.loop import Attempt, Loop, Stoppable, fitting, schedule_for
-from certify.synthesis.networks import (
-    control_network,
-    fixed_network,
-    kept,
-    own_network,
-    value_network,
-    widths_for,
-)
+from certify.synthesis.networks import own_network, value_network, widths_for
 from certify.synthesis.penalties import Guides
 from certify.synthesis.remote import Trainer
 from certify.synthesis.task import Models, Task
@@ -33,7 +27,7 @@ _FIRST_STEPS, _FEWEST_STEPS, _LONGER = 1280, 320, 4
 MOST_LEARNERS = 4
 _PROOF_SHARE = 0.2  # of all the time, is what one proof should take at most
 _CHEAPER = 6  # about how many times shorter one unit of caution makes a proof
-_PATIENCE, _WORTHWHILE = 4, 1.001  # so many rounds in a row that each gain less than this factor end the run
+_PATIENCE, _WORTHWHILE = 4, 0.001  # so many rounds in a row that each gain less than this share end the run
 
 
 @dataclass(frozen=True)
@@ -45,7 +39,7 @@ class Effort:
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """Makes a learner, in any process. The learner makes a controller too if the task has a gain to start from."""
+    """Makes a learner, in any process. The learner makes a controller too if the task has a design to start from."""
 
     task: Task
     controller: Graph | None
@@ -58,9 +52,13 @@ class Recipe:
         value = value_network(
             task, widths_for(task, self.variant), random, c2 if isinstance(c2, float) and c2 > 0 else 1.0
         )
-        controller = kept(self.controller) if task.gain is None else control_network(task, random)
-        if task.gain is None and self.controller is not None and not task.rests_at_centre:
-            controller = own_network(self.controller, task.observations(), random)
+        controller = (
+            kept(self.controller)
+            if task.design is None
+            else control_network(task.system, task.design, task.observations, random)
+        )
+        if task.design is None and self.controller is not None and not task.keeps_controller:
+            controller = own_network(self.controller, task.observations, random)
         return Learner(
             task, Student(value, controller, guides=Guides(outline=self.outline)), int(random.integers(2**32))
         )
@@ -69,32 +67,47 @@ class Recipe:
 class Growth:
     """`improved` is told of each attempt that verifies on more of the domain than any before it."""
 
-    def __init__(self, loop: Loop, effort: Effort, improved: Callable[[Attempt], None] = lambda _: None) -> None:
+    def __init__(self, loop: Examiner, effort: Effort, improved: Callable[[Attempt], None] = lambda _: None) -> None:
         self._effort, self._improved, self._lock = effort, improved, threading.Lock()
         self.best: Attempt | None = None
-        self.last: Attempt | None = None
-        self._loop = replace(loop, objection=lambda _, share: "no gain" if self.best and share <= self.share else None)
+        self.closest: Attempt | None = None  # to verifying
+        self._loop = replace(loop, objection=lambda attempt: None if self._gains(attempt) else "no gain")
 
     @property
     def share(self) -> float:
         return self.best.share if self.best else 0.0
 
+    @property
+    def _worth(self) -> float:
+        return self.best.worth if self.best else -math.inf
+
+    def _gains(self, attempt: Attempt) -> bool:
+        return attempt.worth > self._worth
+
     def try_as_given(self, task: Task, models: Models, budget: Budget) -> None:
         """Proves models that are not trained, at about the largest level that they allow."""
-        values = evaluate(models.value, np.vstack([task.centre, sample_starts(task.system, 4096)]))[:, 0]
+        values = evaluate(models.value, np.vstack([task.centre, task.usual]))[:, 0]
         if 0 < (span := 1.5 * (np.nanmax(values) - values[0])) < np.inf:
             learner = Learner(task, Student(fixed_network(models.value), kept(models.controller), span), seed=0)
             learner.lower_level(budget)
-            schedule = replace(schedule_for(task, 0), margin=0.004 * bool(task.hold), gap=0.02)
+            schedule = replace(schedule_for(task, 0), margin=0.004 * task.jitters, gap=0.02)
             self._offer(self._loop.test(learner, schedule, budget, patient=False), None)
 
-    def run(self, recipes: Sequence[Recipe], budget: Budget) -> None:
-        """Each learner trains and proves on its own share of the cores."""
+    def run(self, recipes: Sequence[Recipe], budget: Budget, giving_up: float = 1.0) -> None:
+        """Each learner trains and proves on its own share of the cores.
+
+        They all stop if no region is proved after the share `giving_up` of the time.
+        """
         each = Stoppable.within(budget, max(budget.jobs // len(recipes), 1))
         with ExitStack() as stack:
             trainers = [stack.enter_context(closing(Trainer(one))) if recipes[1:] else None for one in recipes]
             pool = stack.enter_context(ThreadPoolExecutor(len(recipes)))
             stack.callback(each.stop)  # or an exception would wait for the others
+            timer = threading.Timer(
+                min(giving_up * budget.seconds_left, 1e6), lambda: None if self.best else each.stop()
+            )
+            stack.callback(timer.cancel)
+            timer.start()
             for future in as_completed(
                 pool.submit(self._pursue, *one, each) for one in zip(recipes, trainers, strict=True)
             ):
@@ -122,13 +135,13 @@ class Growth:
             searching = schedule.counterexamples * self._effort.counterexamples
             schedule = replace(schedule, seconds=seconds / (1 if last else 2), rate=rate, counterexamples=searching)
             limit = max(_PROOF_SHARE * whole, 6.0) if self.best or learner.task.decays else 3.0
-            began, before, best = time.monotonic(), learner.steps, self.share
+            began, before, best = time.monotonic(), learner.steps, self._worth
             with np.errstate(all="ignore"):
                 learner.train(schedule, budget)
                 pace = (time.monotonic() - began) / max(learner.steps - before, 1)
                 attempt = self._test(learner, schedule, budget if last else budget.at_most(limit))
             allowed -= min(steps, learner.steps - before)
-            barren = barren + 1 if self.share <= _WORTHWHILE * best else 0
+            barren = barren + 1 if self._worth <= best + _WORTHWHILE * self.share else 0
             excess = 0.0 if attempt is None else attempt.proof_seconds / max(_PROOF_SHARE * whole / 2, 2.0)
             proof = proof if attempt is None else min(attempt.proof_seconds, _PROOF_SHARE * whole)
             if excess > 1 or (attempt is not None and not attempt):
@@ -162,7 +175,7 @@ class Growth:
     def _offer(self, attempt: Attempt, learner: Learner | None) -> None:
         with self._lock:
             self._loop.record(attempt, learner, learner.steps if learner else 0)
-            self.last = attempt
-            if attempt and (self.best is None or attempt.share > self.share):
+            self.closest = max(attempt, attempt if self.closest is None else self.closest, key=Attempt.merit)
+            if attempt and self._gains(attempt):
                 self.best = attempt
                 self._improved(attempt)

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from certify.synthesis.change import point_size
-from certify.synthesis.networks import Layer, Network
+from certify.synthesis.layers import Layer, Network
 from certify.synthesis.optimiser import Soap
-from certify.synthesis.penalties import CONDITIONS, Dials, Guides, Penalties
+from certify.synthesis.penalties import CONDITIONS, Dials, Guides, Penalties, PointWeights
 from certify.synthesis.sampling import Sampler
 from certify.synthesis.task import Models, Task
 from solvers.claim import Budget
@@ -19,6 +18,8 @@ from solvers.graph import Array, Graph, Node, apply, concat, constant, total, va
 from solvers.tape import FloatTape
 
 _EVEN, _AWKWARD, _REMEMBERED, _GUIDED = 256, 256, 128, 128  # points in each step
+_FURTHER, _REQUIRED = 96, 32  # more, where they apply: states of the region that are not starts, and required starts
+_INCLUSION = 4.0  # the weight of the required starts, against that of the volume
 _BURST = 32  # steps between searches
 _CLIMBERS, _MEMORY = 256, 1024
 _LOWEST = -12.0  # height of c1
@@ -56,7 +57,6 @@ class Student:
 class Learner:
     def __init__(self, task: Task, student: Student, seed: int) -> None:
         self.task, self._student, self._random = task, student, np.random.default_rng(seed)
-        self._sampler, self._size = Sampler(task, self._random), point_size(task)
         # After the networks come the logarithm of the span and the height of c1.
         given = isinstance(task.options.c2, float)
         span = Layer(np.log([[1.0 if given else student.span or 1.0]]), pace=float(bool(student.span) and not given))
@@ -64,9 +64,11 @@ class Learner:
         self._layers = [*student.value.layers, *(student.controller.layers if student.controller else ()), *levels]
         self._ends = np.cumsum([layer.start.size for layer in self._layers])
         self.weights = np.concatenate([layer.start.ravel() for layer in self._layers])
+        self._span, self._inner = len(self.weights) - 2, len(self.weights) - 1
+        self._sampler, self._size = Sampler(task, task.close(self.models), self._random), len(task.ranges.low)
         self._dials = Dials(1.0, 1.0, 0.0, 0.0, 1e-4, 0.0, 0.0)
         self._memory, self._lowest = np.zeros((self._size, 0)), np.zeros((self._size, 1))
-        self._climb = min(2 * len(task.scale) ** 2, 60)  # steps of a search
+        self._climb = min(2 * task.breadth**2 + 4 * len(task.chart.fast), 60)  # steps of a search
         self.delegate: Callable[[Learner, Schedule, Budget], bool] | None = None  # trains elsewhere, if it can
         self._names: list[str] = []
         self._typical = 0.0  # length of the gradient. One that is much longer is cut back.
@@ -82,11 +84,13 @@ class Learner:
     @property
     def state(self) -> tuple[Any, ...]:
         """All that training changes."""
-        return self.weights, self.steps, self.losses, self._dials, self._memory, self._sampler.particles
+        particles = self._sampler.region.points, self._sampler.starts.points
+        return self.weights, self.steps, self.losses, self._dials, self._memory, particles
 
     @state.setter
     def state(self, state: tuple[Any, ...]) -> None:
-        self.weights, self.steps, self.losses, self._dials, self._memory, self._sampler.particles = state
+        self.weights, self.steps, self.losses, self._dials, self._memory, particles = state
+        self._sampler.region.points, self._sampler.starts.points = particles
 
     @property
     def models(self) -> Models:
@@ -112,14 +116,14 @@ class Learner:
         if budget.spent or (self.delegate is not None and self.delegate(self, schedule, budget)):
             return
         began, first, optimiser = time.monotonic(), self.steps, Soap([layer.start.shape for layer in self._layers])
-        pace = np.concatenate([np.full(layer.start.size, layer.pace) for layer in self._layers])
+        pace = np.concatenate([np.broadcast_to(layer.pace, layer.start.shape).ravel() for layer in self._layers])
         decay = np.concatenate([np.full(layer.start.size, schedule.decay * layer.decays) for layer in self._layers])
         while not budget.spent:
             done = max((self.steps - first) / schedule.steps, (time.monotonic() - began) / schedule.seconds)
             if done >= 1:
                 break
             weight, sharpness = (a * (b / a) ** done for a, b in (schedule.weight, schedule.sharpness))
-            softness = 0.1 * np.exp(self.weights[-1])
+            softness = 0.1 * np.exp(self.weights[self._inner])
             fixed = (schedule.margin, schedule.gap, softness, schedule.imitation, schedule.fitting)
             self._dials = Dials(weight, sharpness, *fixed)
             batches, numbers = self._batches(schedule), self._numbers()
@@ -133,7 +137,7 @@ class Learner:
                     self._typical = 0.98 * (self._typical or length) + 0.02 * length
                     weights *= kept
                     weights -= paced * optimiser.direction(gradient * min(1.0, 3 * self._typical / (length + 1e-300)))
-            weights[-1] = max(weights[-1], _LOWEST)
+            weights[self._inner] = max(weights[self._inner], _LOWEST)
             self.weights, self.steps = weights, self.steps + _BURST
             self.losses = dict(zip(self._names, losses[1:].sum(axis=1).tolist(), strict=True))
         if self.task.settles_exactly or schedule.fitting:
@@ -154,7 +158,7 @@ class Learner:
         for _ in range(6):
             if budget.spent or (height := self.safe_height(budget)) > -0.2:
                 break
-            self.weights[-2] += max(height, -3.0)
+            self.weights[self._span] += max(height, -3.0)
             self._find_region()
 
     def safe_height(self, budget: Budget, margin: float = 0.0) -> float:
@@ -174,8 +178,8 @@ class Learner:
     def _search_exactly(self, height: float, margin: float = 0.0) -> tuple[Array, Array]:
         self._dials = replace(self._dials, margin=margin, gap=0.0)
         numbers = self._numbers()
-        numbers[len(self.weights) - 2] += height
-        numbers[len(self.weights) - 1] -= height
+        numbers[self._span] += height
+        numbers[self._inner] -= height
         self._sampler.move(self._heights_at)
         fresh = self._sampler.complete(np.hstack([self._sampler.even(8192), self._sampler.awkward(8192)]))
         points, values = self._search(numbers, fresh, 4 * _CLIMBERS, 2 * self._climb + 16)
@@ -199,38 +203,39 @@ class Learner:
         self._memory = np.hstack([points, self._memory])[:, :_MEMORY]
 
     def _batches(self, schedule: Schedule) -> Array:
-        """[step, row, point]. Four rows of weights follow each point, as `Penalties.losses` takes them."""
-        sampler, size, fresh = self._sampler, self._size, _EVEN + _AWKWARD
+        """[step, row, point]. The rows of its `PointWeights` follow each point."""
+        sampler, task = self._sampler, self.task
         sampler.move(self._heights_at)
-        even, awkward = (
-            sampler.complete(sampler.even(_BURST * _EVEN)),
+        starts, awkward = (
+            sampler.complete(sampler.even_starts(_BURST * _EVEN)),
             sampler.complete(sampler.awkward(_BURST * _AWKWARD)),
         )
-        batches = np.zeros((size + 4, _BURST, fresh + _REMEMBERED))
-        batches[:size, :, :_EVEN] = even.reshape(size, _BURST, -1)
-        batches[:size, :, _EVEN:fresh] = awkward.reshape(size, _BURST, -1)
-        batches[size, :, :_EVEN] = schedule.growth / _EVEN
-        batches[size + 1, :, :fresh] = 1 / fresh
-        batches[size + 3, :, :fresh] = 0.5 / fresh
+        even = starts if sampler.starts is sampler.region else sampler.complete(sampler.even(_BURST * _FURTHER))
+        share = 1 / (_EVEN + _AWKWARD + _FURTHER * (even is not starts))
+        fresh = {"conditions": share, "guides": share / 2}
+        groups = [_group(starts, volume=schedule.growth / _EVEN, **fresh), _group(awkward, **fresh)]
+        groups += [] if even is starts else [_group(even, **fresh)]
         if schedule.counterexamples:
-            seen = 1024 * min(len(self.task.scale), 4)
+            seen = 1024 * min(len(task.scale), 4)
             self._search(self._numbers(), np.hstack([even[:, :seen], awkward[:, :seen]]), _CLIMBERS, self._climb)
         if schedule.counterexamples and self._memory.size:
-            chosen = self._random.integers(self._memory.shape[1], size=(_BURST, _REMEMBERED))
-            batches[:size, :, fresh:] = self._memory[:, chosen]
-            batches[size + 1, :, fresh:] = schedule.counterexamples / _REMEMBERED
-        if Penalties.reaches(self.task):
-            faces = np.hstack([self._lowest, awkward[:, np.abs(awkward[: len(self.task.scale)]).max(axis=0) == 1]])
-            faces = faces[:, np.abs(faces[: len(self.task.scale)]).max(axis=0) == 1]
-            self._lowest = faces[:, [self._heights_at(faces[: len(self.task.scale)]).argmin()]]
-            batches[:size, :, -1], batches[size + 2, :, -1] = self._lowest, 0.03 * self._dials.weight
+            chosen = self._random.integers(self._memory.shape[1], size=_BURST * _REMEMBERED)
+            groups.append(_group(self._memory[:, chosen], conditions=schedule.counterexamples / _REMEMBERED))
+        if Penalties.reaches(task):
+            faces = np.hstack([self._lowest, awkward])
+            faces = faces[:, np.abs(faces[: len(task.system.states)]).max(axis=0) == 1]
+            self._lowest = faces[:, [self._heights_at(faces[: len(task.scale)]).argmin()]]
+            pull = 0.03 * self._dials.weight / _REQUIRED
+            groups.append(_group(self._lowest.repeat(_BURST * _REQUIRED, axis=1), inclusion=pull))
+        if Penalties.includes(task):
+            required = sampler.required(4 * _BURST * _REQUIRED)
+            highest = self._random.permutation(np.argsort(-self._heights_at(required)[0])[: _BURST * _REQUIRED])
+            groups.append(_group(sampler.complete(required[:, highest]), inclusion=_INCLUSION / _REQUIRED))
         if (visited := self._student.guides.visited) is not None and schedule.imitation and len(visited):
-            guided = np.zeros((size + 4, _BURST, _GUIDED))
-            positions = (visited - self.task.system.domain.low) / self.task.scale - 1
-            guided[: len(self.task.scale)] = positions.T[:, self._random.integers(len(visited), size=(_BURST, _GUIDED))]
-            guided[size + 3] = 0.5 / _GUIDED
-            batches = np.concatenate([batches, guided], axis=2)
-        return batches.transpose(1, 0, 2)
+            states = visited[self._random.integers(len(visited), size=_BURST * _GUIDED)]
+            positions = ((states - task.domain.low) / task.scale - 1).T
+            groups.append(_group(np.pad(positions, ((0, self._size - len(positions)), (0, 0))), guides=0.5 / _GUIDED))
+        return np.concatenate(groups, axis=2).transpose(1, 0, 2)
 
     def _heights_at(self, positions: Array) -> Array:
         return self._height(self._numbers(), positions)
@@ -238,16 +243,15 @@ class Learner:
     def _find_region(self) -> None:
         for count in range(40):
             self._sampler.move(self._heights_at)
-            if self._sampler.inside > 0.1 and count > 5:
+            if self._sampler.region.inside > 0.1 and count > 5:
                 break
         self._place_inner_level()
 
     def _place_inner_level(self) -> None:
         """Well below the least height that samples find outside the ball."""
         positions = self._sampler.awkward(4096)
-        offsets = (self._sampler.states(positions) - self.task.system.state_at_rest) / self.task.radii
-        heights = self._heights_at(positions)[0, np.linalg.norm(offsets, axis=1) > 0.99]
-        self.weights[-1] = np.clip(heights.min(initial=0.0) - 0.5, _LOWEST, -1.0)
+        heights = self._heights_at(positions)[0, np.linalg.norm(self._sampler.offsets(positions), axis=1) > 0.99]
+        self.weights[self._inner] = np.clip(heights.min(initial=0.0) - 0.5, _LOWEST, -1.0)
 
     def _numbers(self) -> Array:
         return np.concatenate([self.weights, astuple(self._dials)])
@@ -256,11 +260,14 @@ class Learner:
         parts = np.split(numbers, self._ends)
         matrices = [part.reshape(layer.start.shape) for layer, part in zip(self._layers, parts, strict=False)]
         value, controller, count = self._student.value, self._student.controller, len(self._student.value.layers)
-        return Models(value.build(matrices[:count]), controller.build(matrices[count:-2]) if controller else None)
+        return Models(
+            value.build(matrices[:count]),
+            controller.build(matrices[count:][: len(controller.layers)]) if controller else None,
+        )
 
     def _levels(self, numbers: Array, models: Models) -> tuple[Node, Node, Node]:
         """V at the centre, c2 less that, and the height of c1."""
-        options, (log_span, inner) = self.task.options, numbers[self._ends[-1] - 2 : self._ends[-1]]
+        options, log_span, inner = self.task.options, numbers[self._span], numbers[self._inner]
         own = self._student.span is None
         bottom = constant(0.0) if own else models.value(constant(self.task.centre))
         span = apply("exp", constant(log_span))
@@ -275,8 +282,9 @@ class Learner:
         return Penalties(self.task, models, *self._levels(numbers, models), dials, point)
 
     def _loss_graph(self, numbers: Array) -> Graph:
-        column = variable(self._size + 4)
-        losses = self._penalties(numbers, column[:-4]).losses(self._student.guides, column[-4:])
+        column = variable(self._size + len(PointWeights._fields))
+        weights = PointWeights(*(column[row] for row in range(self._size, column.size)))
+        losses = self._penalties(numbers, column[: self._size]).losses(self._student.guides, weights)
         self._names, each = list(losses), concat(losses.values())
         return Graph(column, concat([total(each), each]))
 
@@ -289,3 +297,9 @@ class Learner:
         position = variable(len(self.task.scale))
         point = concat([position, np.zeros(self._size - position.size)]) if self._size > position.size else position
         return Graph(position, self._penalties(numbers, point).height)
+
+
+def _group(points: Array, **weights: float) -> Array:
+    """[row, step, point] for one burst: these points, shared out among its steps, and below them their weights."""
+    rows = np.array([weights.get(name, 0.0) for name in PointWeights._fields])[:, None].repeat(points.shape[1], axis=1)
+    return np.vstack([points, rows]).reshape(len(points) + len(rows), _BURST, -1)

@@ -5,16 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from certify.loop.closed import ClosedLoop
+from certify.loop.controller import saturate
+from certify.loop.wiring import control_law, is_derived
 from certify.simulation.coverage import covered_share
 from certify.simulation.trajectories import sample_starts
-from certify.specification.controller import control_law, is_derived, saturate
 from certify.specification.loop import close_loop
+from certify.synthesis.attempts import Attempt, Round, Stage, fitting, misses_starts, schedule_for
+from certify.synthesis.layers import Network, fixed_network, kept
 from certify.synthesis.learner import Learner, Student
-from certify.synthesis.loop import Attempt, Round, Stage, fitting, schedule_for
-from certify.synthesis.networks import Network, fixed_network, kept, outline_of, own_network, value_network, widths_for
+from certify.synthesis.networks import outline_of, own_network, value_network, widths_for
 from certify.synthesis.penalties import Guides
 from certify.synthesis.task import Models, Task
-from certify.synthesis.trials import Runs, Trials, starts_within
+from certify.synthesis.trials import Trial, run_trial, starts_within
 from certify.systems.linear import lqr
 from certify.systems.system import System
 from solvers.claim import Budget
@@ -36,12 +39,21 @@ class Repair:
         system, self._growth, self._imitation = task.system, 1.0 if frozen else 0.1, 5.0
         outline = outline_of(task, models.value) or outline_of(task, task.quadratic)
         assert outline is not None
-        inside = starts_within(task, Graph(outline[0].input, outline[0].output - 1.0), _REGION_STARTS)
-        self._starts, self._teacher = np.vstack([_domain_starts(system), inside]), self._law(models)
+        inside = starts_within(
+            task, task.close(models), Graph(outline[0].input, outline[0].output - 1.0), _REGION_STARTS
+        )
+        self._starts, self._teacher = (
+            np.vstack([_domain_starts(system), inside[:, : len(system.states)]]),
+            self._law(models),
+        )
         self.before = self._taught = self._run(self._teacher)
-        reference = lqr(system)
-        if not frozen and (guide := system.start or (reference and reference.controller)):
-            guide = Graph(guide.input, saturate(system, guide.output))
+        reference = lqr(system, system.deploy.clock)
+        if (
+            not frozen
+            and system.readings == system.states
+            and (guide := system.start or (reference and reference.controller))
+        ):
+            guide = Graph(guide.input, saturate(system.limits, guide.output))
             runs = self._run(guide)
             lead = int(runs.settled.sum()) - int(self.before.settled.sum())
             if lead > 0 or (lead == 0 and ALLOWED_COST * runs.mean_cost(runs) < self.before.mean_cost(runs)):
@@ -50,18 +62,21 @@ class Repair:
 
     def require(self, certified: float, volume: float | None) -> None:
         """Settles the share of the domain that a repair must certify: `volume` if it is given."""
-        runs = Trials(self._task, self._teacher).run(sample_starts(self._task.system, _BASIN_STARTS), Budget(), True)
+        runs = self._run(self._teacher, sample_starts(self._task.system, _BASIN_STARTS))
         self.basin = float(runs.settled.mean())
         self.required = KEPT_VOLUME * max(certified, min(self._claimed(), self.basin)) if volume is None else volume
 
-    def runs(self, models: Models) -> Runs:
+    def runs(self, models: Models) -> Trial:
         return self.before if self._frozen or models is self._models else self._run(self._law(models))
 
-    def objection(self, models: Models, share: float) -> str | None:
+    def objection(self, attempt: Attempt) -> str | None:
         """Why these models would be a false repair. The next round then gives more weight to what they lack."""
+        models, share = attempt.models, attempt.claimed
         if share < self.required:
             self._growth *= 3
             return f"its region covers {share:.3%} of the domain, and {self.required:.3%} must be kept (--min-volume)"
+        if missed := misses_starts(attempt):
+            return missed
         runs, before = self.runs(models), self.before.mean_cost(self.before)
         lost, after = int((self.before.settled & ~runs.settled).sum()), runs.mean_cost(self.before)
         if lost or after > ALLOWED_COST * before:
@@ -104,19 +119,19 @@ class Repair:
         relearns = (
             self._teacher is not None and self._taught is not self.before and is_derived(system, models.controller)
         )
-        sound = own is not None and not relearns and np.nanquantile(evaluate(own[0], sample_starts(system)), 0.05) > 0
+        sound = own is not None and not relearns and np.nanquantile(evaluate(own[0], task.usual), 0.05) > 0
         outline, span = (own if sound else outline_of(task, task.quadratic)) or (None, 1.0)
         c2 = task.options.c2
         if widths is not None:
             value = value_network(task, widths, random, c2 if isinstance(c2, float) and c2 > 0 else span)
             span = c2 if isinstance(c2, float) and c2 > 0 else span
         else:
-            value = own_network(models.value, sample_starts(system, 256), random)
+            value = own_network(models.value, task.usual, random)
             if not value.layers or (isinstance(c2, float) and not evaluate(models.value, task.centre).item() < c2):
                 return None
         controller: Network | None = kept(models.controller)
         if models.controller is not None and not self._frozen:
-            controller = own_network(models.controller, task.observations(), random)
+            controller = own_network(models.controller, task.observations, random)
         trains_own = widths is None or (controller is not None and bool(controller.layers))
         guides = Guides(None if self._frozen else self._teacher, self._taught.visited, outline)
         learner = Learner(
@@ -137,7 +152,7 @@ class Repair:
         claimed = None
         if self._level > evaluate(models.value, task.centre).item() and outline_of(task, models.value):
             claimed = covered_share(close_loop(system, models.value, models.controller), self._level)
-        if self._frozen or (claimed and models.controller is not None) or lqr(system) is None:
+        if self._frozen or (claimed and models.controller is not None) or not task.plain or lqr(system) is None:
             return claimed or 0.0
         reach = np.minimum(system.domain.high - task.centre, task.centre - system.domain.low)
         level = min((reach**2 / np.linalg.inv(task.form).diagonal()).min(), task.options.c2 or np.inf)
@@ -146,8 +161,10 @@ class Repair:
     def _law(self, models: Models) -> Graph | None:
         return control_law(self._task.system, models.value, models.controller) if self._task.system.inputs else None
 
-    def _run(self, law: Graph | None) -> Runs:
-        return Trials(self._task, law).run(self._starts, Budget())
+    def _run(self, law: Graph | None, starts: Array | None = None) -> Trial:
+        """Runs from given starts are confined to the domain."""
+        loop = ClosedLoop(self._task.system, law)
+        return run_trial(self._task, loop, self._starts if starts is None else starts, Budget(), starts is not None)
 
 
 def _domain_starts(system: System) -> Array:

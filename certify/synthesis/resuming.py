@@ -9,7 +9,7 @@ from google.protobuf.message import DecodeError
 
 import adapters
 from adapters.proto import pb
-from certify.synthesis.loop import Round
+from certify.synthesis.attempts import Round
 from certify.synthesis.task import Models
 from solvers.errors import InputError
 from solvers.files import write_whole

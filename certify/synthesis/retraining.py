@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from certify.loop.wiring import is_derived
 from certify.simulation.coverage import covered_share
 from certify.simulation.resting import controller_fault, locate_rest, plant_fault
-from certify.specification.controller import is_derived
 from certify.specification.problem import Problem
 from certify.support.arguments import finite, require_whole
 from certify.support.outputs import require_file, require_writable
 from certify.support.textfile import percent
+from certify.synthesis.attempts import Attempt, Examiner, Round
 from certify.synthesis.files import Files
-from certify.synthesis.loop import Attempt, Loop, Round
 from certify.synthesis.repair import Repair
 from certify.synthesis.resuming import Saved, load_state, save_state
 from certify.synthesis.task import Models, Task, task_for_controller, task_for_design
@@ -111,7 +111,7 @@ class Retraining:
         self._frozen = job.freeze_controller or not (problem.controller or is_derived(problem.system, None))
         if self._frozen:
             require_safe_rest(problem)
-        self._loop = Loop(problem, options, self._frozen, None)
+        self._loop = Examiner(problem, options, self._frozen, None)
         about = (
             problem.fingerprint(),
             problem.system.text,
@@ -146,7 +146,7 @@ class Retraining:
             show(loop.rounds[-1])
 
         best = loop.examine(models, budget.at_most(budget.seconds_left / 2))
-        certified = certified if resumed or not best.result else best.share
+        certified = certified if resumed or not best.result.conditions_hold else best.share
         if not budget.spent and (best or not resumed):
             best = repair.with_counterexamples(best)
             loop.record(best, neurons=loop.rounds[-1].neurons_added if loop.rounds else 0)
@@ -185,7 +185,7 @@ class Retraining:
         radius, obstacle = ball(system, options.eps)[0], plant_fault(system)
         if not self._frozen and not obstacle:
             return task_for_design(system, options), None
-        rest = locate_rest(self.problem.loop, radius, self._budget)
+        rest = locate_rest(self.problem.loop.closed, radius, self._budget)
         fault = controller_fault(system, rest, radius)
         remedy = " Retrain the controller too: give --controller-out in place of --freeze-controller."
         obstacle = fault and (obstacle or fault + remedy * self._job.freeze_controller)
@@ -197,9 +197,11 @@ class Retraining:
         """The share of the domain that the model certifies as it is, with c2 lowered from `level` if need be."""
         lowering = replace(self._loop, options=replace(self._job.options, c2="max", solver="taylor"))
         result = lowering.prove(self._models, self._budget.at_most(_BEFORE_SHARE * self._budget.seconds_left)).result
-        if result and result.levels.c2 > level and self._job.options.c2 != "max":  # no more was asked for
+        if (
+            result.conditions_hold and result.levels.c2 > level and self._job.options.c2 != "max"
+        ):  # no more was asked for
             return covered_share(self.problem.loop, level) or 0.0
-        return result.coverage or 0.0
+        return result.share or 0.0
 
     def _salvage(self, best: Attempt, certified: float) -> Attempt:
         """The full check of an attempt that is no repair. If it gains at a lower c2, then the check at that level."""
@@ -207,7 +209,7 @@ class Retraining:
         brief = Budget(jobs=self._budget.jobs, cancel=self._budget.cancel) if left else Budget(jobs=self._budget.jobs)
         if not best.proved:
             best = self._loop.prove(best.models, brief.at_most(max(left, GRACE_SECONDS)))
-        if best.result or not left or best.models is self._models or self._job.options.c2 is not None:
+        if best.result.conditions_hold or not left or best.models is self._models or self._job.options.c2 is not None:
             return best
         lowering = replace(self._loop, options=replace(self._job.options, c2="max"))
         lowered = lowering.prove(best.models, brief.at_most(left))

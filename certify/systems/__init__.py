@@ -9,7 +9,7 @@ from certify.support.textfile import parse_toml, read_text, suggest
 from certify.systems.builtin import BUILT_IN, builtin_text
 from certify.systems.deployment import with_deployment
 from certify.systems.expressions import constant_value
-from certify.systems.reader import parse_function, parse_system, plant_uses, with_uncertainty
+from certify.systems.reader import parse_function, parse_law, parse_system, parse_value, plant_uses, with_uncertainty
 from certify.systems.system import System
 from certify.systems.writing import system_text
 from solvers.errors import InputError
@@ -20,7 +20,9 @@ __all__ = [
     "constant_value",
     "load_system",
     "parse_function",
+    "parse_law",
     "parse_system",
+    "parse_value",
     "plant_uses",
     "with_deployment",
     "with_uncertainty",

@@ -1,7 +1,7 @@
 """A system file's tables and names, and the forms that its values take: numbers, ranges, matrices, expressions."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -9,22 +9,25 @@ from typing import Any, NoReturn
 import numpy as np
 
 from adapters import LoadedModel
-from certify.support.textfile import check_keys, parse_toml, shorten
+from certify.support.textfile import check_keys, parse_toml, shorten, suggest
 from certify.systems.expressions import Comparison, Scope
 from certify.systems.models import PlantModels
+from solvers.claim import Box
 from solvers.errors import InputError
-from solvers.graph import Array, Graph, Node, affine, concat, substitute, variable, walk
+from solvers.graph import Array, Graph, Node, Select, affine, concat, select, substitute, variable, walk
 
 MAX_VARIABLES = 256  # states, inputs, and uncertain parameters
 _KEYS = (
     "mechanics",
     *("name", "states", "inputs", "parameters", "define", "models", "dynamics", "next", "domain", "equilibrium"),
-    *("cost", "limits", "policy", "uncertain", "deploy", "safe", "training"),
+    *("cost", "limits", "policy", "uncertain", "constant", "memory", "deploy", "safe", "start", "training"),
 )
 
 
 class Document:
-    """Expressions are terms over `source`: the states, the inputs, then the parameters that are named in `free`.
+    """Expressions are terms over `source`: the states, the inputs, the parameters in `free`, and the memory.
+
+    Any names in `further` come last.
 
     A parameter in `pinned` keeps that value, where its own expression would make it follow a free one.
     """
@@ -34,26 +37,33 @@ class Document:
         text: str,
         origin: str,
         folder: Path | None,
-        models: Sequence[LoadedModel] = (),
+        models: Sequence[LoadedModel] | PlantModels = (),
         free: Sequence[str] = (),
         pinned: Mapping[str, float] = {},
+        further: Sequence[str] = (),
     ) -> None:
-        self.origin = origin
-        self.file = parse_toml(text, origin)
+        self.origin, self.free = origin, tuple(free)
+        self._text, self._folder, self.file = text, folder, parse_toml(text, origin)
         if not self.file:
             self.fail("the file", "is empty. `certify systems pendulum` prints one to start from.")
         check_keys(self.file, _KEYS, origin)
         self.states, self.inputs = self._names("states"), self._names("inputs")
         if not self.states:
             self.fail("states", 'is missing or empty. Before the first table, write states = ["x1", "x2"].')
-        names = (*self.states, *self.inputs, *free)
+        self.memory = tuple(self.table("memory"))
+        if len(self.memory) > MAX_VARIABLES:
+            self.fail("[memory]", f"has {len(self.memory)} names, and the limit is {MAX_VARIABLES}. Remove some.")
+        self.readings, self.ranged = (*self.states, *self.memory, *free), self._ranged()
+        names = (*self.states, *self.inputs, *free, *self.memory, *further)
         self.source = variable(len(names))
         self.variables = {name: self.source[index] for index, name in enumerate(names)}
         self.scope = Scope([*names, *self.table("models"), *self.table("parameters"), *self.table("define")])
-        for key, declared in (("states", self.states), ("inputs", self.inputs)):
+        for key, declared in (("states", self.states), ("inputs", self.inputs), ("[memory]", self.memory)):
             for name in declared:
                 self.scope.declare(name, self.variables[name], f"{origin}: {key}")
-        self.models = PlantModels(self.table("models"), origin, folder, models)
+        self.models = (
+            models if isinstance(models, PlantModels) else PlantModels(self.table("models"), origin, folder, models)
+        )
         for name in self.table("models"):
             self.scope.declare_model(name, partial(self.models.graph, name), f"{origin}: [models]")
         for name, value in self.table("parameters").items():
@@ -65,6 +75,16 @@ class Document:
             self.scope.declare(name, node, f"{origin}: [parameters]")
         for name, value in self.table("define").items():
             self.scope.declare(name, self.expression(value, f"[define] {name}"), f"{origin}: [define]")
+        for name in further:
+            self.scope.declare(name, self.variables[name], origin)
+
+    def with_free(self, free: Sequence[str], further: Sequence[str] = ()) -> "Document":
+        """The same file with these parameters as variables. Those with a range of their own do not follow them."""
+        if not (free or further):
+            return self
+        parameters = self.table("parameters")
+        pinned = {name: self.number(parameters[name], name) for name in self.ranged if name not in free}
+        return Document(self._text, self.origin, self._folder, self.models, free, pinned, further)
 
     def table(self, key: str, known: Sequence[str] | None = None) -> dict[str, Any]:
         table = self.file.get(key, {})
@@ -87,20 +107,32 @@ class Document:
             self.fail(where, f"must be an expression in quotes, not {shorten(repr(value))}.")
         return self.scope.terms.number(self.number(value, where))
 
-    def function(self, expressions: Any, where: str) -> Graph:
-        """A list of expressions, as a function of the states alone."""
+    def function(self, expressions: Any, where: str, names: Sequence[str] | None = None) -> Graph:
+        """A list of expressions, as a function of these variables. By default, they are the states."""
         if not isinstance(expressions, list) or not expressions:
             self.fail(where, f'must be a list of expressions, such as ["{self.states[0]}"].')
-        return self.of_states(concat(self.expression(text, where) for text in expressions), where)
+        return self.graph(concat(self.expression(text, where) for text in expressions), where, names or self.states)
 
-    def of_states(self, output: Node, where: str) -> Graph:
-        used = set(walk([output]))
-        for name in self.inputs:
-            if self.variables[name] in used:
-                self.fail(where, f"uses the input {name!r}. It may depend on the states only.")
-        x = variable(len(self.states))
-        states = {self.variables[name]: x[index] for index, name in enumerate(self.states)}
-        return Graph(x, substitute([output], {self.source: x, **states})[0])
+    def of_plant(self, output: Node, where: str) -> Graph:
+        """As a function of the states, the inputs and the free parameters."""
+        return self.graph(output, where, (*self.states, *self.inputs, *self.free))
+
+    def graph(self, output: Node, where: str, names: Sequence[str]) -> Graph:
+        """As a function of these variables. It may use no other."""
+        own, places = list(self.variables), {name: index for index, name in enumerate(names)}
+        if own == list(names):
+            return Graph(self.source, output)
+        x, replacements = variable(len(names)), dict[Node, Node]()
+        for node in walk([output]):
+            if node is self.source or (isinstance(node, Select) and node.args[0] is self.source):
+                used = [own[index] for index in node.indices] if isinstance(node, Select) else own[: len(own) == 1]
+                for name in used:
+                    if name not in places:
+                        kind = "input" if name in self.inputs else "memory" if name in self.memory else "variable"
+                        allowed = "the states" if tuple(names) == self.states else shorten(", ".join(names), 80)
+                        self.fail(where, f"uses the {kind} {name!r}. It may depend on {allowed} only.")
+                replacements[node] = select(x, [places[name] for name in used]) if used else x
+        return Graph(x, substitute([output], replacements)[0])
 
     def number(self, value: Any, where: str, hint: str = "") -> float:
         """A number, or a constant expression such as "pi/2" as a float."""
@@ -171,6 +203,23 @@ class Document:
     def fail(self, where: str, message: str) -> NoReturn:
         raise InputError(f"{self.origin}: {where} {message}")
 
+    def _ranged(self) -> tuple[str, ...]:
+        """The names under [uncertain] and [constant]."""
+        parameters = self.table("parameters")
+        for key in ("uncertain", "constant"):
+            for name in self.table(key):
+                if name not in parameters:
+                    hint = f" {suggest(name, parameters)}" if parameters else ""
+                    remedy = f"Give its nominal value there, 0 for a disturbance.{hint}"
+                    self.fail(f"[{key}] {shorten(name)}", f"is not under [parameters]. {remedy}")
+                if key == "constant" and name in self.table("uncertain"):
+                    self.fail(
+                        name,
+                        "is under both [constant] and [uncertain]. Keep it under [constant] if it has one value for a "
+                        "whole run, and under [uncertain] if it may change.",
+                    )
+        return (*self.table("uncertain"), *self.table("constant"))
+
     def _names(self, key: str) -> tuple[str, ...]:
         names = self.file.get(key, [])
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
@@ -178,6 +227,11 @@ class Document:
         if len(names) > MAX_VARIABLES:
             self.fail(key, f"has {len(names)} names, and the limit is {MAX_VARIABLES}. Use a smaller model.")
         return tuple(names)
+
+
+def box_of(intervals: Iterable[tuple[float, float]]) -> Box:
+    low, high = np.array(list(intervals), dtype=float).reshape(-1, 2).T
+    return Box(low.copy(), high.copy())
 
 
 def is_number(value: Any) -> bool:

@@ -8,23 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from certify.systems.system import System
-from solvers.differentiate import gradient, jacobian, pullback
-from solvers.evaluate import evaluate
-from solvers.graph import Array, Graph, affine, substitute, total, variable
+from solvers.differentiate import gradient
+from solvers.graph import Array, Graph, affine, total, variable
+from solvers.linearise import exponential, jacobian_at
 
 _MARGINAL = 1e-9  # a pole this close to the axis, relative to the fastest, is on it
-
-
-def jacobian_at(graph: Graph, point: Array) -> Array:
-    """All rows come from one backward pass, unless an undefined slope in one of them has spoilt the others."""
-    width, height = graph.input.size, graph.output.size
-    weights, both = variable(height), variable(width + height)
-    row = substitute([pullback(graph.output, graph.input, weights)], {graph.input: both[:width], weights: both[width:]})
-    rows = evaluate(Graph(both, row[0]), np.hstack([np.tile(point, (height, 1)), np.eye(height)]))
-    if np.isfinite(rows).all():
-        return np.array(rows)
-    rows = evaluate(Graph(graph.input, jacobian(graph.output, graph.input)), point)
-    return rows.reshape(graph.output.size, graph.input.size)
 
 
 def hessian_at(graph: Graph, point: Array) -> Array:
@@ -75,12 +63,28 @@ class Linearisation:
             return np.linalg.inv(self.r + self.b.T @ p @ self.b) @ -self.b.T @ p @ self.a
         return np.linalg.inv(self.r) @ -self.b.T @ p
 
+    def held(self, span: float) -> "Linearisation":
+        """From sample to sample, when each input is held for so long."""
+        both = exponential(np.pad(np.hstack([self.a, self.b]), ((0, self.b.shape[1]), (0, 0))) * span)[: len(self.a)]
+        return Linearisation(both[:, : len(self.a)], both[:, len(self.a) :], self.q * span, self.r * span, True)
+
+    def optimal(self) -> tuple[Array, Array] | None:
+        """P and the gain from Riccati's equation, or None where no gain is both optimal and stabilising."""
+        from scipy.linalg import solve_continuous_are, solve_discrete_are  # slow to import
+
+        try:
+            p = (solve_discrete_are if self.discrete else solve_continuous_are)(self.a, self.b, self.q, self.r)
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+        gain = self.best_gain(p)
+        return (p, gain) if decay_rate(self.closed(gain), self.discrete) > 0 else None
+
 
 @dataclass(frozen=True, eq=False)
 class Lqr:
     p: Array
     gain: Array
-    rate: float  # of the slowest mode
+    rate: float  # of the slowest mode, for each unit of time
     value: Graph
     controller: Graph  # before limits
 
@@ -96,20 +100,16 @@ def linearise(system: System) -> Linearisation:
     return Linearisation(a, b, (curvature + curvature.T) / 4, system.cost.r, system.discrete)
 
 
-def lqr(system: System) -> Lqr | None:
-    """The optimal controller of the linearisation, or None where there is no stabilising one."""
-    from scipy.linalg import solve_continuous_are, solve_discrete_are  # slow to import
-
+def lqr(system: System, clock: float | None = None) -> Lqr | None:
+    """The optimal controller of the linearisation, on this clock if there is one. None where none stabilises it."""
     if not system.inputs:
         return None
-    model = linearise(system)
-    try:
-        p = (solve_discrete_are if system.discrete else solve_continuous_are)(model.a, model.b, model.q, model.r)
-    except (np.linalg.LinAlgError, ValueError):
+    model = linearise(system) if clock is None else linearise(system).held(clock)
+    if (solution := model.optimal()) is None:
         return None
-    gain = model.best_gain(p)
-    rate = decay_rate(model.closed(gain), system.discrete)
-    return Lqr(p, gain, rate, quadratic(system, p), linear_controller(system, gain)) if rate > 0 else None
+    p, gain = solution
+    rate = decay_rate(model.closed(gain), model.discrete) / (clock or 1.0)
+    return Lqr(p, gain, rate, quadratic(system, p), linear_controller(system, gain))
 
 
 def quadratic(system: System, p: Array) -> Graph:

@@ -1,21 +1,24 @@
 """From the text of a system file to a `System`."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
 
-from certify.support.textfile import check_keys, parse_toml, printable, shorten, suggest
-from certify.systems.deployment import updated
-from certify.systems.document import MAX_VARIABLES, Document
+from certify.support.textfile import printable, shorten
+from certify.systems.deployment import read_deployment
+from certify.systems.document import MAX_VARIABLES, Document, box_of
 from certify.systems.mechanics import mechanical_rates
+from certify.systems.policy import known_names, read_law, read_memory, read_policy
 from certify.systems.sanity import equilibrium_warnings, is_positive_definite
-from certify.systems.system import Constraint, Cost, Deployment, Policy, System, Uncertainty
+from certify.systems.system import Constraint, Cost, System, Uncertainty
 from solvers.claim import Box
-from solvers.graph import Array, Graph, concat, total, walk
+from solvers.exact_range import upper_bound
+from solvers.graph import Array, Graph, concat, constant, total, walk
+from solvers.structure import element, inputs_used
 
 
 def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
@@ -25,8 +28,12 @@ def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
     if not isinstance(name, str):
         document.fail("name", "must be text. Put it in quotes.")
     dynamics = _dynamics(document)
-    domain = _box(document.interval(pair, f"[domain] {state}") for state, pair in document.each_state("domain").items())
+    domain = box_of(
+        document.interval(pair, f"[domain] {state}") for state, pair in document.each_state("domain").items()
+    )
     state_at_rest, input_at_rest = _equilibrium(document, domain)
+    told = document.with_free(known_names(document))
+    training = document.table("training", ("start",))
     system = System(
         name=printable(name or PurePath(origin).stem).replace("\n", " "),
         states=document.states,
@@ -37,17 +44,19 @@ def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
         input_at_rest=input_at_rest,
         cost=_cost(document),
         limits=_limits(document),
-        policy=_policy(document),
+        policy=read_policy(told),
         text=text,
-        start=_controller(document, document.table("training", ("start",)).get("start"), "[training] start"),
+        start=read_law(document, training.get("start"), "[training] start", document.states),
         discrete="next" in document.file,
         safe=tuple(_constraints(document)),
-        deploy=_deployment(document),
+        deploy=read_deployment(document),
         models=document.models.all(),
         folder=folder,
         parameters={key: document.number(value, key) for key, value in document.table("parameters").items()},
+        memory=read_memory(told),
+        starts=_starts(document, state_at_rest),
     )
-    system = _with_ranges(system, document, document.table("uncertain"))
+    system = _with_ranges(system, document, document.table("uncertain"), document.table("constant"))
     warnings = [*equilibrium_warnings(system), *_frozen_parameters(system)]
     warnings += [warning for model in system.models for warning in model.warnings]
     return replace(system, warnings=tuple(f"{origin}: {warning}" for warning in warnings))
@@ -58,25 +67,37 @@ def parse_function(expressions: Sequence[str], system: System, where: str = "exp
     return _document_of(system).function(list(expressions), where)
 
 
-def with_uncertainty(system: System, ranges: Mapping[str, tuple[float, float]]) -> System:
-    """The system with these ranges added to the [uncertain] table of its file, or in place of those there."""
-    table = {name: [float(low), float(high)] for name, (low, high) in ranges.items()}
-    document = _document_of(system)
-    return _with_ranges(system, document, document.table("uncertain") | table)
+def parse_law(expressions: Sequence[str], system: System) -> Graph:
+    """Likewise, as a function of the controller's readings."""
+    told = _document_of(system).with_free(system.policy.knows)
+    return told.function(list(expressions), "expression", told.readings)
+
+
+def parse_value(expression: str, system: System) -> Graph:
+    """Likewise, as a function of all that V takes."""
+    document = _document_of(system).with_free(system.constants, system.waiting_names)
+    return document.function([expression], "expression", system.loop_states)
+
+
+def with_uncertainty(system: System, ranges: Mapping[str, tuple[float, float]], steady: bool = False) -> System:
+    """The system with these ranges under [uncertain], or if `steady` under [constant], in place of the file's."""
+    document, given = _document_of(system), {name: [float(low), float(high)] for name, (low, high) in ranges.items()}
+    varying, constants = document.table("uncertain"), document.table("constant")
+    if steady or given.keys() & constants.keys():
+        varying = {name: pair for name, pair in varying.items() if name not in given}
+        return _with_ranges(system, document, varying, constants | given)
+    return _with_ranges(system, document, varying | given, constants)
 
 
 def _document_of(system: System) -> Document:
     return Document(system.text, system.name, system.folder, system.models)
 
 
-def _with_ranges(system: System, nominal: Document, table: Mapping[str, Any]) -> System:
-    ranges, pinned = {}, {}
-    for name, pair in table.items():
-        where = f"[uncertain] {shorten(name)}"
-        if name not in system.parameters:
-            hint = f" {suggest(name, system.parameters)}" if system.parameters else ""
-            nominal.fail(where, f"is not under [parameters]. Give its nominal value there, 0 for a disturbance.{hint}")
-        low, high = nominal.interval(pair, where, point=True)
+def _with_ranges(system: System, nominal: Document, varying: Mapping[str, Any], constants: Mapping[str, Any]) -> System:
+    ranges = {}
+    for name, pair in {**varying, **constants}.items():
+        where = f"[{'constant' if name in constants else 'uncertain'}] {name}"
+        low, high = nominal.interval(pair, where, point=name not in constants)
         if not low <= system.parameters[name] <= high:
             nominal.fail(
                 where,
@@ -85,45 +106,75 @@ def _with_ranges(system: System, nominal: Document, table: Mapping[str, Any]) ->
             )
         if low < high:
             ranges[name] = (low, high)
-        else:
-            pinned[name] = low
     if len(ranges) > MAX_VARIABLES:
         nominal.fail("[uncertain]", f"has {len(ranges)} names, and the limit is {MAX_VARIABLES}. Remove some.")
     if not ranges:
         return replace(system, uncertain=None, safe=tuple(_constraints(nominal))) if system.uncertain else system
     # Equal numbers are one node, so these parameters cannot be picked out of the nominal graph. The text is read again.
-    names = tuple(ranges)
-    varied = Document(system.text, nominal.origin, system.folder, system.models, names, pinned)
-    values = np.array([system.parameters[name] for name in names])
-    uncertain = Uncertainty(names, _box(ranges.values()), values, _dynamics(varied))
-    return replace(system, uncertain=uncertain, safe=tuple(_constraints(varied)))
+    names, box = tuple(ranges), box_of(ranges.values())
+    varied, values = nominal.with_free(names), np.array([system.parameters[name] for name in names])
+    limits, widest = _varying_limits(varied, system.limits, box)
+    equilibrium = _moving_equilibrium(nominal.with_free(tuple(constants))) if constants else None
+    uncertain = Uncertainty(names, box, values, _dynamics(varied), limits, widest, equilibrium)
+    return replace(system, uncertain=uncertain, safe=tuple(_constraints(varied)), constants=tuple(constants))
+
+
+def _varying_limits(varied: Document, nominal: Box, ranges: Box) -> tuple[Graph | None, Box | None]:
+    """The limits as a function of the free parameters, and a box that holds them all. None if they do not vary."""
+    table, ends = varied.table("limits"), np.concatenate([nominal.low, nominal.high])
+    places = [(name, side) for side in (0, 1) for name in varied.inputs]
+    terms = [
+        varied.expression(table[name][side] if math.isfinite(end) else 0, f"[limits] {name}")
+        for (name, side), end in zip(places, ends, strict=True)
+    ]
+    if not any(moving := [varied.source in walk([term]) for term in terms]):
+        return None, None
+    terms = [
+        term if moves else constant(np.nan_to_num(end)) for term, moves, end in zip(terms, moving, ends, strict=True)
+    ]
+    limits, size = varied.graph(concat(terms), "[limits]", varied.free), len(varied.inputs)
+    for index in np.flatnonzero(moving).tolist():
+        sign = -1.0 if index < size else 1.0
+        farthest = upper_bound(element(limits.output, index) * sign, ranges)
+        ends[index] = sign * (float(farthest) if float(farthest) >= farthest else math.nextafter(farthest, math.inf))
+    return limits, Box(ends[:size], ends[size:])
+
+
+def _moving_equilibrium(document: Document) -> Graph | None:
+    """x* and u* as a function of the free parameters. None if they do not move."""
+    table, where = document.table("equilibrium"), "[equilibrium]"
+    terms = [document.expression(table.get(name, 0), where) for name in document.states + document.inputs]
+    return document.graph(concat(terms), where, document.free) if document.source in walk(terms) else None
 
 
 def plant_uses(system: System, parameter: str) -> bool:
-    """Whether the plant or [safe] depends on it, itself or through other names. If not, nothing varies with it."""
-    document = _following(system, parameter)
-    terms = [_dynamics(document).output, *(constraint.excess.output for constraint in _constraints(document))]
-    return document.variables[parameter] in walk(terms)
+    """Whether the plant, [limits] or [safe] depends on it, itself or through other names."""
+    document = _document_of(system).with_free((parameter,))
+    limits = [end for pair in document.table("limits").values() for end in pair if isinstance(end, str)]
+    graphs = [_dynamics(document), *(constraint.excess for constraint in _constraints(document))]
+    place = len(system.states) + len(system.inputs)
+    return any(place in inputs_used(graph) for graph in graphs) or _uses(document, limits, parameter)
 
 
 def _frozen_parameters(system: System) -> Iterator[str]:
     """Warns of a controller that seems to be scheduled on a parameter, which it is never told."""
-    policy = parse_toml(system.text, system.name).get("policy", {}) if system.uncertain else {}
-    texts = [text for entry in policy.values() for text in (entry if isinstance(entry, list) else [entry])]
-    for name in system.uncertain.names if system.uncertain and texts else ():
-        document = _following(system, name)
-        if document.variables[name] in walk([document.expression(text, "[policy]") for text in texts]):
+    if system.uncertain is None:
+        return
+    document = _document_of(system)
+    tables: list[dict[str, Any]] = [document.table("policy") | {"knows": []}, *document.table("memory").values()]
+    entries = [entry for table in tables for key, entry in table.items() if key != "range"]
+    texts = [text for entry in entries for text in (entry if isinstance(entry, list) else [entry])]
+    for name in system.uncertain.names if texts else ():
+        if name not in system.policy.knows and _uses(document.with_free((name,)), texts, name):
             yield (
                 f"[policy] uses {name}, which is uncertain. The controller that is checked takes its nominal value, "
-                f"{system.parameters[name]:g}; the result says nothing of one that is given the true {name}."
+                f"{system.parameters[name]:g}; the result says nothing of one that is given the true {name}. If it is "
+                f'given that, add knows = ["{name}"] under [policy].'
             )
 
 
-def _following(system: System, parameter: str) -> Document:
-    """The file with this parameter as a variable. Those with a range of their own do not follow it."""
-    own_range = parse_toml(system.text, system.name).get("uncertain", {})
-    pinned = {name: system.parameters[name] for name in own_range if name != parameter}
-    return Document(system.text, system.name, system.folder, system.models, (parameter,), pinned)
+def _uses(document: Document, expressions: Sequence[Any], name: str) -> bool:
+    return document.variables[name] in walk([document.expression(text, name) for text in expressions])
 
 
 def _dynamics(document: Document) -> Graph:
@@ -132,10 +183,10 @@ def _dynamics(document: Document) -> Graph:
         document.fail("the file", "has both [dynamics] and [next]. Keep one: derivatives, or next values.")
     table, states, inputs = document.table(key), document.states, document.inputs
     if "mechanics" in document.file:
-        return Graph(document.source, mechanical_rates(document))
+        return document.of_plant(mechanical_rates(document), "[mechanics]")
     if not {"A", "B"} & set(table) or {"A", "B"} & set(states):
         entries = document.each_state(key).items()
-        return Graph(document.source, concat(document.expression(text, f"[{key}] {state}") for state, text in entries))
+        return document.of_plant(concat(document.expression(text, f"[{key}] {x}") for x, text in entries), f"[{key}]")
     if set(table) != ({"A", "B"} if inputs else {"A"}):
         wanted = "the matrices A and B" if inputs else "the matrix A, since there are no inputs"
         document.fail(f"[{key}]", f"has {shorten(', '.join(table))}. Give an expression for each state, or {wanted}.")
@@ -148,13 +199,13 @@ def _dynamics(document: Document) -> Graph:
         for letter, names in (("A", states), ("B", inputs))
         if names
     ]
-    return Graph(document.source, sum(parts[1:], parts[0]))
+    return document.of_plant(sum(parts[1:], parts[0]), f"[{key}]")
 
 
 def _equilibrium(document: Document, domain: Box) -> tuple[Array, Array]:
-    states = document.states
-    table = document.table("equilibrium", states + document.inputs)
-    values = np.array([document.number(table.get(name, 0), f"[equilibrium] {name}") for name in document.variables])
+    states, names = document.states, document.states + document.inputs
+    table = document.table("equilibrium", names)
+    values = np.array([document.number(table.get(name, 0), f"[equilibrium] {name}") for name in names])
     for name, low, value, high in zip(states, domain.low, values, domain.high, strict=False):
         if not low < value < high:
             document.fail(
@@ -181,65 +232,28 @@ def _cost(document: Document) -> Cost | None:
     at_rest = document.table("equilibrium")
     errors = [document.variables[name] - document.number(at_rest.get(name, 0), name) for name in document.states]
     weighted = document.product(document.weights(table["q"], "[cost] q", len(errors), "state"), errors, "[cost] q")
-    return Cost(document.of_states(total(concat(errors) * weighted), "[cost] q"), r)
+    return Cost(document.graph(total(concat(errors) * weighted), "[cost] q", document.states), r)
 
 
 def _limits(document: Document) -> Box:
     table = document.table("limits", document.inputs)
     pairs = {name: table.get(name, [-math.inf, math.inf]) for name in document.inputs}
-    return _box(document.interval(pair, f"[limits] {name}", bounded=False) for name, pair in pairs.items())
+    return box_of(document.interval(pair, f"[limits] {name}", bounded=False) for name, pair in pairs.items())
 
 
-def _policy(document: Document) -> Policy:
-    table, size = document.table("policy", ("observe", "outputs", "scale", "offset", "law")), len(document.inputs)
-    if "law" in table and (others := [key for key in ("outputs", "scale", "offset") if key in table]):
-        document.fail(f"[policy] {others[0]}", "applies to a network, but `law` gives the inputs itself. Remove one.")
-    observe = document.function(table["observe"], "[policy] observe") if "observe" in table else None
-    scale, offset = (
-        document.numbers(table[key], f"[policy] {key}", size, "input") if key in table else None
-        for key in ("scale", "offset")
-    )
-    outputs = None
-    if "outputs" in table:
-        outputs = tuple(table["outputs"]) if isinstance(table["outputs"], list) else (table["outputs"],)
-        if len(outputs) != size or not all(type(index) is int and index >= 0 for index in outputs):
-            example = shorten(str(list(range(size))))
-            document.fail("[policy] outputs", f"must hold one index for each input, counted from 0, such as {example}.")
-    return Policy(observe, scale, offset, _controller(document, table.get("law"), "[policy] law"), outputs)
-
-
-def _controller(document: Document, expressions: Any, where: str) -> Graph | None:
-    if expressions is None:
+def _starts(document: Document, state_at_rest: Array) -> Box | None:
+    if "start" not in document.file:
         return None
-    graph = document.function([expressions] if isinstance(expressions, str) else expressions, where)
-    if graph.output.size != len(document.inputs):
-        document.fail(where, f"has {graph.output.size} expressions. Give one for each input.")
-    return graph
+    table = document.table("start", document.states)
+    entries = {name: table.get(name, at) for name, at in zip(document.states, state_at_rest.tolist(), strict=True)}
+    return box_of(
+        document.interval(one if isinstance(one, list) else [one, one], f"[start] {name}", point=True)
+        for name, one in entries.items()
+    )
 
 
 def _constraints(document: Document) -> Iterator[Constraint]:
     for name, text in document.table("safe").items():
         where = f"[safe] {shorten(name)}"
         for excess, strict in document.inequalities(text, where):
-            yield Constraint(name, text, Graph(document.source, excess), strict)
-
-
-def _deployment(document: Document) -> Deployment:
-    table, states = document.table("deploy", ("period", "delay", "precision", "noise")), document.states
-    given = table.get("noise", 0)
-    if isinstance(given, dict):
-        check_keys(given, states, f"{document.origin}: [deploy] noise names each state it applies to")
-        given = [given.get(name, 0) for name in states]
-    noise = document.numbers(given, "[deploy] noise", len(states), "state")
-    if (noise < 0).any():
-        document.fail("[deploy] noise", "is negative. Give the largest size of the error, which may have either sign.")
-    period, delay = (
-        document.number(table[key], f"[deploy] {key}") if key in table else None for key in ("period", "delay")
-    )
-    deploy, where = Deployment(noise=noise if noise.any() else None), f"{document.origin}: [deploy]"
-    return updated(deploy, "next" in document.file, where, period, delay, table.get("precision"))
-
-
-def _box(intervals: Iterable[tuple[float, float]]) -> Box:
-    low, high = np.array(list(intervals), dtype=float).reshape(-1, 2).T
-    return Box(low.copy(), high.copy())
+            yield Constraint(name, text, document.of_plant(excess, where), strict)

@@ -5,13 +5,14 @@ from fractions import Fraction
 
 import numpy as np
 
+from certify.systems.constants import at_constants, constant_samples
 from certify.systems.system import System
 from solvers.evaluate import evaluate
-from solvers.graph import Array
+from solvers.graph import Array, Graph
+from solvers.linearise import newton
 
 _AT_REST = 1e-7  # of a rate's typical size: above rounding, and below a mistyped digit
 _NEAR = 0.1  # of the domain's width: a point further off is another equilibrium, not a correction
-_NEWTON_STEPS = 20
 _CLEARLY_POSITIVE = 1e-9  # of the largest eigenvalue; their rounding errors are about size * 1e-16 of it
 
 
@@ -32,10 +33,21 @@ def is_positive_definite(matrix: Array) -> bool:
 
 
 def equilibrium_warnings(system: System) -> Iterator[str]:
+    """About the nominal equilibrium, or else about the first values of the constants for which it is wrong."""
+    yield from (nominal := list(_warnings_at_rest(system)))
+    if system.constants and not nominal:
+        for constants in constant_samples(system):
+            place = ", ".join(f"{name} = {value:g}" for name, value in zip(system.constants, constants, strict=True))
+            if warnings := list(_warnings_at_rest(at_constants(system, constants))):
+                yield from (f"for {place}, {warning}" for warning in warnings)
+                return
+
+
+def _warnings_at_rest(system: System) -> Iterator[str]:
     low, high = system.domain.low, system.domain.high
     spread = np.modf(np.outer(np.arange(1, 33), np.sqrt(np.arange(len(low)) + 1.3)))[0]
     states = np.vstack([system.state_at_rest, low + spread * (high - low)])
-    rates = _motion(system, np.hstack([states, np.tile(system.input_at_rest, (len(states), 1))]))
+    rates = evaluate(_motion(system), np.hstack([states, np.tile(system.input_at_rest, (len(states), 1))]))
     typical = np.median(np.abs(np.nan_to_num(rates[1:], posinf=0.0, neginf=0.0)), axis=0)
     tolerance, table = _AT_REST * typical + 1e-12, "next" if system.discrete else "dynamics"
     moving = [
@@ -53,6 +65,8 @@ def equilibrium_warnings(system: System) -> Iterator[str]:
         remedy = f"The plant rests at {corrected}: put that under [equilibrium], or check" if corrected else None
         remedy = f"{remedy or 'Check [equilibrium] and'} [{table}]."
         yield f"the stated equilibrium is not one: {', '.join(moving)} there. {remedy}"
+    if not system.domain.contains(system.state_at_rest):
+        yield f"the equilibrium ({system.describe(system.state_at_rest, 3)}) is outside [domain]. Widen it."
     for name, lowest, value, highest in zip(
         system.inputs, system.limits.low, system.input_at_rest, system.limits.high, strict=True
     ):
@@ -60,10 +74,10 @@ def equilibrium_warnings(system: System) -> Iterator[str]:
             yield f"the equilibrium needs {name} = {value:g}, outside its limits. Check [equilibrium] and [limits]."
 
 
-def _motion(system: System, points: Array) -> Array:
-    """Zero at an equilibrium. Each point holds the states, then the inputs."""
-    values = evaluate(system.dynamics, points)
-    return values - points[:, : len(system.states)] if system.discrete else values
+def _motion(system: System) -> Graph:
+    """Of the states and the inputs. It is zero at an equilibrium."""
+    both, values = system.dynamics.input, system.dynamics.output
+    return Graph(both, values - both[: len(system.states)]) if system.discrete else system.dynamics
 
 
 def _corrected(system: System, tolerance: Array) -> str | None:
@@ -74,25 +88,11 @@ def _corrected(system: System, tolerance: Array) -> str | None:
     digits = [len(f"{abs(value):.5e}".partition("e")[0].replace(".", "").rstrip("0")) for value in stated]
     rank = 2 * np.array(digits) + (np.arange(len(stated)) >= count)
     for least in np.unique(rank)[::-1]:
-        point = _newton(system, stated, np.diag(scale)[rank >= least], tolerance)
+        if (point := newton(_motion(system), stated, scale * (rank >= least))) is None:
+            continue
         point = np.where(np.abs(point - stated) < 1e-13 * scale, stated, point)
-        resting = (np.abs(_motion(system, point[None])[0]) <= tolerance / 100).all()
+        resting = (np.abs(evaluate(_motion(system), point)[0]) <= tolerance / 100).all()
         if resting and (np.abs(point - stated)[:count] <= _NEAR * width).all():
             changes = zip((*system.states, *system.inputs), point, stated, strict=True)
             return ", ".join(f"{name} = {new:.12g}" for name, new, old in changes if new != old)
     return None
-
-
-def _newton(system: System, point: Array, directions: Array, tolerance: Array) -> Array:
-    nudges = 1e-6 * directions
-    for _ in range(_NEWTON_STEPS):
-        with np.errstate(all="ignore"):
-            values = _motion(system, np.vstack([point, point + nudges, point - nudges])) / tolerance
-        if not np.isfinite(values).all():
-            break
-        ahead, behind = np.split(values[1:], 2)
-        move = np.linalg.lstsq((ahead - behind).T / 2, values[0], rcond=1e-9)[0]
-        point = point - move @ nudges
-        if np.abs(move).max() < 1e-8:
-            break
-    return point

@@ -18,23 +18,37 @@ class Cost:
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """How a separate controller is wired in: u = scale * controller(observe(x))[outputs] + offset. Or u = law(x)."""
+    """For the controller's readings r: u = scale * controller(observe(r))[outputs] + offset. Or u = law(r)."""
 
     observe: Graph | None = None
     scale: Array | None = None
     offset: Array | None = None
-    law: Graph | None = None  # of the states, with the nominal parameters
+    law: Graph | None = None
     outputs: tuple[int, ...] | None = None  # one index for each input
+    knows: tuple[str, ...] = ()  # the parameters that it is told. It takes every other at its nominal value.
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """The controller's own state, such as an integrator or a filter."""
+
+    names: tuple[str, ...]
+    ranges: Box
+    next: Graph  # of the readings, then the clipped command
+    start: Graph  # of the measured states, then the parameters that the controller knows
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Parameters of the plant that take any values in their ranges, and may change at any time."""
+    """Parameters with a range: those of [uncertain], which may change at any time, and then those of [constant]."""
 
     names: tuple[str, ...]
     ranges: Box
     nominal: Array
     dynamics: Graph  # of the states, the inputs, then these parameters
+    limits: Graph | None = None  # from these parameters to the lower limits and then the upper, if they vary
+    widest_limits: Box | None = None  # holds all of those
+    equilibrium: Graph | None = None  # from the constants to x* and then u*, if they move
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +69,11 @@ class Deployment:
     delay: float = 0.0  # the longest time from a sample until its command takes effect
     precision: str | None = None  # "float32", or None for the reals
     noise: Array | None = None  # the largest error in each measured state
+    # Checkpoints identify their loop by the repr of the fields above, so these must stay out of it.
+    clock: float | None = field(default=None, repr=False)  # the exact time between samples
+    delay_samples: int = field(default=0, repr=False)
+    gain: tuple[float, float] | None = field(default=None, repr=False)  # a range of factors on u - u*, for margins
+    commands: Box | None = field(default=None, repr=False)  # a box for commands with no limits, to be proved
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +98,32 @@ class System:
     models: tuple[LoadedModel, ...] = ()  # the networks of [models], in the file's order
     folder: Path | None = None  # what the paths in `text` are relative to
     parameters: dict[str, float] = field(default_factory=dict)  # the nominal values of [parameters]
+    constants: tuple[str, ...] = ()  # the last of `uncertain.names`: each has one value for a whole run
+    memory: Memory | None = None
+    starts: Box | None = None  # [start]
+
+    @property
+    def widest_limits(self) -> Box:
+        """The limits, for any values of the parameters."""
+        return (self.uncertain and self.uncertain.widest_limits) or self.limits
+
+    @property
+    def readings(self) -> tuple[str, ...]:
+        """What the controller is given: the states, its memory, and the parameters that it knows."""
+        return (*self.states, *(self.memory.names if self.memory else ()), *self.policy.knows)
+
+    @property
+    def waiting_names(self) -> tuple[str, ...]:
+        """Of the commands that have yet to take effect, oldest first."""
+        count = self.deploy.delay_samples
+        return tuple(f"{name}_waiting{age + 1 if count > 1 else ''}" for age in range(count) for name in self.inputs)
+
+    @property
+    def loop_states(self) -> tuple[str, ...]:
+        """What V takes: the states, the memory, the waiting commands and the constants."""
+        return (*self.states, *(self.memory.names if self.memory else ()), *self.waiting_names, *self.constants)
 
     def describe(self, state: Array, digits: int = 8) -> str:
-        """A state in words, such as "theta = 0.1, omega = 0"."""
-        return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip(self.states, state, strict=True))
+        """A state in words, such as "theta = 0.1, omega = 0". It may be the plant's, or the whole loop's."""
+        names = self.states if len(state) == len(self.states) else self.loop_states
+        return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip(names, state, strict=True))

@@ -9,7 +9,7 @@ import adapters
 from certify.support.arguments import require_choice, require_size, require_whole
 from certify.support.memory import require_memory
 from certify.training.iteration import Equation
-from certify.training.problem import Problem
+from certify.training.problem import OptimalControl
 from solvers.functions import FUNCTIONS
 from solvers.graph import Array, Graph
 
@@ -46,7 +46,7 @@ class _Features:
 class Elm:
     gradual = False
 
-    def __init__(self, problem: Problem, options: Options, random: np.random.Generator) -> None:
+    def __init__(self, problem: OptimalControl, options: Options, random: np.random.Generator) -> None:
         require_whole(1, width=options.width, points=options.points)
         require_size(spread=options.spread)
         require_size(ridge=options.ridge, zero=True)

@@ -8,11 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from certify.systems.linear import jacobian_at
-from certify.training.problem import Problem
+from certify.training.problem import OptimalControl
 from solvers.errors import InputError
 from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph
+from solvers.linearise import jacobian_at
 
 _TIGHT = 1e-5
 _PATIENCE = 20  # iterations. Each at least halves a gain that is too high, so a sound run has settled by then.
@@ -27,7 +27,7 @@ class Equation:
     quadratic: Array | None  # what the linearisation says of V near x*; None unless it decays
 
 
-class Learner(Protocol):
+class Approximator(Protocol):
     points: Array
     settings: dict[str, Any]  # with every default filled in
     gradual: bool  # whether solving the same equation again gives a better fit
@@ -48,7 +48,7 @@ class Iteration:
 
 
 def iterate(
-    problem: Problem, learner: Learner, limit: int, progress: Callable[[Iteration], None] | None
+    problem: OptimalControl, learner: Approximator, limit: int, progress: Callable[[Iteration], None] | None
 ) -> tuple[Iteration, ...]:
     """Evaluate and improve until the policy moves by less than the fit can resolve, at most `limit` times."""
     began = time.perf_counter()
@@ -90,7 +90,7 @@ def _stalled(history: list[Iteration]) -> bool:
     return residual < _TIGHT or (len(history) > 2 and residual > 0.75 * history[-3].residual)
 
 
-def divergence(problem: Problem, symptom: str) -> InputError:
+def divergence(problem: OptimalControl, symptom: str) -> InputError:
     return InputError(
         f"{problem.system.name}: policy iteration diverged: {symptom}. "
         "Try a larger model (--width, --order), more --points, another --seed or a smaller [domain]."

@@ -14,7 +14,7 @@ from torch import Tensor
 from solvers.graph import Array
 
 
-class Network:
+class Perceptron:
     """N(z) = w · tanh(… tanh(W₁z + b₁) …) + Σ pᵢⱼ zᵢ zⱼ over i ≤ j, for weights given as one flat vector."""
 
     def __init__(self, states: int, widths: Sequence[int]) -> None:

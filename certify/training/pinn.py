@@ -13,9 +13,9 @@ from torch import Tensor
 from certify.support.arguments import require_choice, require_size, require_whole
 from certify.support.memory import require_memory
 from certify.training.iteration import Equation
-from certify.training.network import Network
+from certify.training.network import Perceptron
 from certify.training.optimisers import OPTIMISERS
-from certify.training.problem import Problem
+from certify.training.problem import OptimalControl
 from solvers.errors import InputError
 from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, Node, affine, apply, total, variable
@@ -40,7 +40,7 @@ class Options:
 class _Loss:
     """The residuals (∇N(z) - ∇N(0)) · direction + offset."""
 
-    network: Network
+    network: Perceptron
     z: Tensor
     direction: Tensor
     offset: Tensor
@@ -64,7 +64,7 @@ class _Loss:
             yield self._paired(self.network.jacobian(weights, self.z[single:], self.direction[single:]))
 
 
-def _gradient(network: Network, weights: Tensor, z: Tensor) -> Tensor:
+def _gradient(network: Perceptron, weights: Tensor, z: Tensor) -> Tensor:
     gradients = network.gradient(weights, torch.cat([z, torch.zeros_like(z[:1])]))
     return gradients[:-1] - gradients[-1]
 
@@ -72,7 +72,7 @@ def _gradient(network: Network, weights: Tensor, z: Tensor) -> Tensor:
 class Pinn:
     gradual = True
 
-    def __init__(self, problem: Problem, options: Options, random: np.random.Generator) -> None:
+    def __init__(self, problem: OptimalControl, options: Options, random: np.random.Generator) -> None:
         require_whole(1, width=options.width, depth=options.depth, points=options.points, steps=options.steps)
         require_size(gain_weight=options.gain_weight, zero=True)
         require_choice("optimiser", options.optimiser, OPTIMISERS)
@@ -96,7 +96,7 @@ class Pinn:
 
         self._problem, self._gain_weight = problem, options.gain_weight
         self._z = (self.points - problem.rest) / problem.half_width
-        self._network = Network(states, [width] * depth)
+        self._network = Perceptron(states, [width] * depth)
         self._random = random
         self._weights: Tensor | None = None
         self._unit = 1.0

@@ -46,7 +46,7 @@ class Samples:
         return float(np.linalg.norm((gradients * self.flow(effort)).sum(axis=1) + cost) / np.linalg.norm(cost))
 
 
-class Problem:
+class OptimalControl:
     def __init__(self, system: System, start: Any = None) -> None:
         if not system.inputs:
             raise InputError(f"{system.name}: it has no inputs, so there is no controller to train. List `inputs`.")

@@ -11,7 +11,7 @@ import adapters
 from certify.support.arguments import require_whole
 from certify.support.memory import require_memory
 from certify.training.iteration import Equation, divergence
-from certify.training.problem import Problem
+from certify.training.problem import OptimalControl
 from solvers.graph import Array, Graph, variable
 
 _ORDERS = {1: 8, 2: 8, 3: 6, 4: 4, 5: 4}
@@ -29,7 +29,7 @@ class Sga:
 
     gradual = False
 
-    def __init__(self, problem: Problem, options: Options, random: np.random.Generator) -> None:
+    def __init__(self, problem: OptimalControl, options: Options, random: np.random.Generator) -> None:
         require_whole(2, order=options.order)
         states = problem.states
         order = int(options.order or _ORDERS.get(states, 2))

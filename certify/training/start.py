@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from certify.loop.wiring import control_law
 from certify.simulation import trajectories as simulation
-from certify.specification.controller import control_law
 from certify.specification.problem import load_controller
 from certify.systems import parse_function
-from certify.systems.linear import decay_rate, jacobian_at, linear_controller, linearise, lqr
+from certify.systems.linear import decay_rate, linear_controller, linearise, lqr
 from certify.systems.system import System
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array, Graph
+from solvers.linearise import jacobian_at
 
 _TRIALS = 16
 _MARGIN = 0.05  # of the domain's half-width

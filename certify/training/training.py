@@ -21,8 +21,8 @@ from solvers.evaluate import Evaluator, evaluate
 from solvers.graph import Array, Graph
 
 if TYPE_CHECKING:
-    from certify.training.iteration import Iteration, Learner
-    from certify.training.problem import Problem
+    from certify.training.iteration import Approximator, Iteration
+    from certify.training.problem import OptimalControl
 
 METHODS = {"elm": "Elm", "pinn": "Pinn", "sga": "Sga"}
 _FRESH_POINTS = 1000
@@ -65,7 +65,7 @@ class Trained:
         self._write(self._law(), path, "controller")
 
     def _law(self) -> Graph:
-        from certify.specification.controller import control_law
+        from certify.loop.wiring import control_law
 
         return control_law(self.system, self._graph, None)
 
@@ -99,7 +99,7 @@ def train(
     """
     # These load scipy, which `import certify` should not.
     from certify.training.iteration import iterate
-    from certify.training.problem import Problem
+    from certify.training.problem import OptimalControl
 
     require_choice("method", method, METHODS)
     require_whole(0, seed=seed)
@@ -113,12 +113,17 @@ def train(
             f"{system.name}: policy iteration is for [dynamics], and this plant has [next]. `certify grow` trains a V "
             "and a controller for it."
         )
+    if system.memory or system.constants or system.policy.knows:
+        raise InputError(
+            f"{system.name}: policy iteration is for a controller of the states alone, with no [memory], [constant] or "
+            "`knows`. `certify grow` trains a V and a controller for this loop."
+        )
     build = _learner(method, options)
     began = time.perf_counter()
     random = np.random.default_rng(seed)
     # On small matrices the thread pools of numpy, scipy and torch only get in each other's way.
     with threadpool_limits(1) as single:
-        problem = Problem(system, start)
+        problem = OptimalControl(system, start)
         learner = build(problem, random)
         if len(learner.points) > _WORTH_THREADS:
             single.restore_original_limits()
@@ -129,7 +134,7 @@ def train(
     return Trained(method, system, settings, history, residual, time.perf_counter() - began, warnings, graph)
 
 
-def _learner(method: str, options: dict[str, Any]) -> Callable[[Problem, np.random.Generator], Learner]:
+def _learner(method: str, options: dict[str, Any]) -> Callable[[OptimalControl, np.random.Generator], Approximator]:
     try:
         module = import_module(f"certify.training.{method}")
     except ModuleNotFoundError as error:
@@ -152,7 +157,7 @@ def _describe(start: Any) -> str | list[str] | None:
     return list(start) if isinstance(start, list | tuple) else None if start is None else type(start).__name__
 
 
-def _review(problem: Problem, graph: Graph, random: np.random.Generator) -> tuple[float, tuple[str, ...]]:
+def _review(problem: OptimalControl, graph: Graph, random: np.random.Generator) -> tuple[float, tuple[str, ...]]:
     """The residual on points that the fit has not seen, and what is worth a warning."""
     from certify.training.iteration import divergence
 

@@ -1,4 +1,4 @@
-"""The ball that `eps` asks for: one radius, a share of the domain, or a half-axis for each state."""
+"""The ball that `eps` asks for: one radius, a share of the domain, or a half-axis for each state. And `step`."""
 
 import numbers
 from collections.abc import Mapping
@@ -49,6 +49,24 @@ def ball(system: System, eps: float | str | None) -> tuple[float, tuple[float, .
 def half_axes(system: System, eps: float | str | None) -> Array:
     longest, axes = ball(system, eps)
     return np.array(axes or [longest] * len(system.states))
+
+
+def step_sizes(system: System, text: str | None) -> tuple[float, ...]:
+    """For each constant, the largest step that `--step` asks about. A share is of the width of its range."""
+    if text is None:
+        return ()
+    if not system.constants or system.uncertain is None:
+        raise InputError(f"--step changes a constant, and {system.name} has none. Give its range under [constant].")
+    pairs = [[word.strip() for word in part.split("=")] for part in text.split(",")]
+    check_keys({pair[0]: None for pair in pairs}, system.constants, "--step")
+    widths = dict(zip(system.uncertain.names, system.uncertain.ranges.high - system.uncertain.ranges.low, strict=True))
+    sizes = dict.fromkeys(system.constants, 0.0)
+    for name, *size in pairs:
+        if len(size) != 1 or sizes[name]:
+            raise InputError(f"--step is {shorten(text)!r}. Give each constant once, with a size, as in {name}=0.5.")
+        number = positive("step", constant_value(size[0].removesuffix("%"), f"--step {name}"))
+        sizes[name] = number * float(widths[name]) / 100 if size[0].endswith("%") else number
+    return tuple(sizes.values())
 
 
 def _by_state(text: str) -> dict[str, tuple[float, bool]]:

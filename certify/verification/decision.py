@@ -5,24 +5,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from certify.loop.hold import Hold
 from certify.specification.base import Condition, Setting
 from certify.specification.conditions import specify
-from certify.specification.plant import steps_in
 from certify.specification.problem import Problem
+from certify.verification.holds import HoldChooser, proofs_of
 from certify.verification.levels import Chooser, with_margin
 from certify.verification.options import Options
 from certify.verification.outcome import Finding, Ruling, Verification
 from certify.verification.rulings import GRACE_SECONDS, Judge, not_tried, search
-from certify.verification.scenarios import search_scenarios
+from certify.verification.scenarios import confirm_on_clock, search_scenarios
 from certify.verification.tubes import TubeFitter
 from solvers.claim import Answer, Box, Budget, Claim
 from solvers.graph import Array
+from solvers.structure import steps_in
 from solvers.taylor.enclosure import intervals
 
 TOO_CLOSE = "it holds or fails by less than the rounding error of evaluating it"
 _TOO_LONG = (
-    "the flow between samples was not enclosed tightly enough. A shorter period or delay, or a larger --eps, may do"
+    "the flow between samples was not enclosed tightly enough. A shorter period or delay, or a larger --eps, may do. "
+    "If the samples are evenly spaced, --clock with --delay-samples proves far more"
 )
+_TOO_ROUGH = "the flow over one hold was not enclosed tightly enough. A lower --c2 or a larger --eps may do"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,17 +52,20 @@ class _Again(Exception):
 class Decision:
     def __init__(self, problem: Problem, options: Options, judge: Judge, budget: Budget) -> None:
         self._problem, self._options, self._judge, self._budget = problem, options, judge, budget
-        self._chooser, self._fitter = Chooser(problem.loop, options, budget), TubeFitter(problem.loop)
+        self._chooser = Chooser(problem.loop, options, budget)
+        clocked = self._chooser.setting().clocked
+        self._fitter = (HoldChooser if clocked else TubeFitter)(problem.loop)
+        self._unenclosed = _TOO_ROUGH if clocked else _TOO_LONG
 
-    def run(self, prove: bool = True) -> Verification:
-        """Without `prove` it only searches, so what is not refuted is unknown."""
+    def run(self, prove: bool = True, confirm: bool = True) -> Verification:
+        """Without `prove` it only searches, so what is not refuted is unknown. A clock's witnesses need `confirm`."""
         while True:
             try:
-                return self._attempt(self._chooser.setting(), prove)
+                return self._attempt(self._chooser.setting(), prove, confirm)
             except _Again:
                 continue
 
-    def _attempt(self, setting: Setting, prove: bool) -> Verification:
+    def _attempt(self, setting: Setting, prove: bool, confirm: bool) -> Verification:
         specification, rulings, levels = specify(setting), dict[str, Ruling](), setting.levels
         if not math.isnan(levels.c1 + levels.c2):
             # Every cheap search comes before any proof, so that a slow condition cannot starve a false one.
@@ -66,6 +73,7 @@ class Decision:
             if prove and setting.sampled and not rulings and not self._budget.spent:
                 specification = specify(setting := replace(setting, tube=self._fitter.fit(setting)))
             rulings = self._prove([one for one in specification if not one.corollary], rulings) if prove else rulings
+            rulings = self._confirmed(specification, rulings) if confirm and setting.clocked else rulings
         untried = not_tried(self._budget)
         findings = {
             one.name: Finding(one, tuple(rulings.get(claim.name, untried) for claim in one.claims))
@@ -88,10 +96,20 @@ class Decision:
                 found[part.claim.name] = self._after_failure(part, ruling)
         return found
 
+    def _confirmed(self, conditions: list[Condition], rulings: dict[str, Ruling]) -> dict[str, Ruling]:
+        """One refutation of each condition is enough."""
+        refuted = set[str]()
+        for part in _parts([one for one in conditions if not one.corollary]):
+            ruling = rulings.get(part.claim.name)
+            if ruling and ruling.solver == "search" and ruling.answer.stuck and part.condition.name not in refuted:
+                ruling = rulings[part.claim.name] = confirm_on_clock(part.condition, part.index, ruling, self._budget)
+                refuted |= {part.condition.name} if ruling.answer.status == "refuted" else set()
+        return rulings
+
     def _prove(self, conditions: list[Condition], found: dict[str, Ruling]) -> dict[str, Ruling]:
         rulings, budget = dict[str, Ruling](), self._budget
         if conditions[0].setting.sampled and conditions[0].setting.tube is None and not found:
-            rulings["enclosure"] = Ruling(Answer("unknown", reason=_TOO_LONG), "taylor")
+            rulings["enclosure"] = Ruling(Answer("unknown", reason=self._unenclosed), "taylor")
         lemmas = [claim.name for one in conditions if not one.refutes for claim in one.claims]
         for part in sorted(_parts(conditions), key=lambda one: (one.claim.name not in found, one.needs_enclosure)):
             name = part.claim.name
@@ -105,12 +123,21 @@ class Decision:
             ):
                 continue
             else:
-                rulings[name] = self._counted(part, self._judge.decide(part.claim, budget), budget)
+                rulings[name] = self._counted(
+                    part, self._judge.decide(part.claim, budget, memory=self._memory(part)), budget
+                )
                 if not any(one.disagreement for one in rulings.values()):
                     rulings[name] = self._after_failure(part, rulings[name])
             if name in found or rulings[name].answer.status == "refuted":
                 budget = budget.at_most(GRACE_SECONDS)
         return rulings
+
+    def _memory(self, part: _Part) -> dict[str, Ruling] | None:
+        """The bound on the error of a hold does not depend on V, so its proof serves every V that a search tries."""
+        hold, options = part.condition.setting.tube, self._options
+        if part.condition.refutes or not isinstance(hold, Hold):
+            return None
+        return proofs_of(hold, (options.solver, options.cross_check, options.certificate is None))
 
     def _counted(self, part: _Part, ruling: Ruling, budget: Budget) -> Ruling:
         """A point that breaks a claim about a tube refutes nothing by itself."""
@@ -118,13 +145,17 @@ class Decision:
         if not len(points) or (part.condition.refutes and not part.needs_enclosure):
             return ruling
         if part.needs_enclosure:
-            tubeless = type(part.condition)(replace(part.condition.setting, tube=None))
+            tube = part.condition.setting.tube
+            curve = replace(tube, weights=None) if isinstance(tube, Hold) else None
+            tubeless = type(part.condition)(replace(part.condition.setting, tube=curve))
             if (confirmed := search_scenarios(tubeless, part.index, budget, points)) is not None:
                 return confirmed
         if budget.spent and answer.witness is None:
             return ruling
         stuck = tuple(Box(point, point) for point in points)
-        return replace(ruling, answer=Answer("unknown", None, _TOO_LONG, answer.share, answer.boxes, stuck=stuck))
+        return replace(
+            ruling, answer=Answer("unknown", None, self._unenclosed, answer.share, answer.boxes, stuck=stuck)
+        )
 
     def _after_failure(self, part: _Part, ruling: Ruling) -> Ruling:
         """Raises _Again if another choice may do better."""
@@ -132,7 +163,7 @@ class Decision:
         if not len(points) or (self._budget.spent and answer.witness is None):
             return ruling
         if not condition.refutes:
-            if condition.setting.tube is not None and self._fitter.widen(points[0, : condition.loop.x.size]):
+            if condition.setting.tube is not None and self._fitter.widen(part.index, points[0]):
                 raise _Again
         elif (
             part.needs_enclosure

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from certify.specification.base import Condition, Setting
+from certify.specification.base import Condition, Setting, level_first
 from certify.specification.conditions import specify
 from certify.specification.levels import Levels
-from certify.specification.loop import ClosedLoop
+from certify.specification.loop import LyapunovLoop
 from certify.verification.ball import ball
 from certify.verification.bisection import narrow
 from certify.verification.options import Options
+from certify.verification.outcome import state_at
 from certify.verification.subject import setting_for
 from solvers.claim import Budget, Claim, Inequality
 from solvers.evaluate import Evaluator
@@ -22,17 +23,17 @@ _MOST_BACK_OFF = 0.4
 _SMALLEST_REGION = 1e-4  # of the default c2 - V(x*): `max` goes no lower, or an unstable loop would shrink for ever
 
 
-def default_eps(loop: ClosedLoop) -> float:
+def default_eps(loop: LyapunovLoop) -> float:
     return ball(loop.system, None)[0]
 
 
 class Chooser:
     """Proposes levels just under the lowest V seen where it matters, and lowers them when a proof finds a lower one."""
 
-    def __init__(self, loop: ClosedLoop, options: Options, budget: Budget) -> None:
+    def __init__(self, loop: LyapunovLoop, options: Options, budget: Budget) -> None:
         self._loop, self._request, self._budget = loop, options.request, budget
         self._evaluate = Evaluator([loop.value])
-        at_rest = self._value(loop.equilibrium)
+        at_rest = self._value(loop.equilibrium if loop.closed.plain else self._lowest_point())
         self._bottom = at_rest if math.isfinite(at_rest) else 0.0
         eps, half_axes = ball(loop.system, options.eps)
         lowest = Levels(self._bottom, self._bottom, eps, options.mu, half_axes)
@@ -40,10 +41,12 @@ class Chooser:
         # For each level that is to be chosen: a value at which some condition is known to fail.
         self._ceilings = {level: math.inf for level in ("c1", "c2") if not isinstance(getattr(options, level), float)}
         self._back_off = dict.fromkeys(self._ceilings, _BACK_OFF)
-        self.suspects: dict[str, Array] = {"nonempty": loop.equilibrium}  # by claim: the point that shows it
+        self.suspects: dict[str, Array] = {}  # by claim: the point that shows it
+        if loop.closed.plain:
+            self.suspects["nonempty"] = loop.equilibrium
         for condition in specify(self._template):
             for claim in condition.limit_claims() if condition.limits in self._ceilings else ():
-                self._estimate(str(condition.limits), claim)
+                self._estimate(condition, claim)
         if self._ceilings.get("c2") == math.inf:
             self._ceilings["c2"] = self._above_all()
         self._widest = self._ceilings.get("c2", math.inf)
@@ -68,8 +71,8 @@ class Chooser:
                 self._limit_by_search(condition, min(before.c2, *map(self._value, points)))
         elif self._ceilings[level] > self._floor(level):
             if confirmed or condition.rests_on_tube(claim):
-                self._lower(level, claim, points[0], at_most=getattr(before, level))
-            self._estimate(level, claim, starts=points)
+                self._lower(condition, claim, points[0], at_most=getattr(before, level))
+            self._estimate(condition, claim, starts=points)
             if self.setting().levels == before and not confirmed and self._back_off[level] < _MOST_BACK_OFF:
                 self._back_off[level] *= 5  # nothing lower was found, so rounding may be what leaves the proof no room
         return self.setting().levels != before
@@ -101,14 +104,23 @@ class Chooser:
         point = weakest_point(highest, budget=self._budget)
         return math.inf if point is None else self._bottom + (self._value(point) - self._bottom) * (1 + 2 * _BACK_OFF)
 
-    def _estimate(self, level: str, claim: Claim, starts: Array | None = None) -> None:
+    def _lowest_point(self) -> Array:
+        """With memory, waiting commands or constants, the start at x* need not be where V is least."""
+        loop = self._loop
+        lowest = Claim("lowest", loop.x, (loop.domain,), (Inequality(loop.value, ">", 0.0),), loop.equilibrium)
+        point = weakest_point(lowest, starts=loop.equilibrium, budget=self._budget)
+        return loop.equilibrium if point is None else point
+
+    def _estimate(self, condition: Condition, claim: Claim, starts: Array | None = None) -> None:
+        # With V > level as the first alternative, the weakest point is that of least V where all the others fail.
+        level, turned = str(condition.limits), claim if claim.alternatives[0].relation == ">" else level_first(claim)
         if self._budget.spent:
             self._ceilings[level] = math.nan if self._ceilings[level] == math.inf else self._ceilings[level]
-        elif (point := weakest_point(_level_first(claim), starts=starts, budget=self._budget)) is not None:
-            self._lower(level, claim, point)
+        elif (point := weakest_point(turned, starts=starts, budget=self._budget)) is not None:
+            self._lower(condition, claim, point)
 
-    def _lower(self, level: str, claim: Claim, point: Array, at_most: float = math.inf) -> None:
-        value = min(at_most, self._value(point))
+    def _lower(self, condition: Condition, claim: Claim, point: Array, at_most: float = math.inf) -> None:
+        level, value = str(condition.limits), min(at_most, self._value(state_at(condition, claim, point)))
         if value < self._ceilings[level]:
             self._ceilings[level], self.suspects[claim.name] = value, point
 
@@ -139,14 +151,6 @@ class Chooser:
 
     def _value(self, point: Array) -> float:
         return float(self._evaluate(point[: self._loop.x.size])[0][0, 0])
-
-
-def _level_first(claim: Claim) -> Claim:
-    """With V > level as the first alternative, the weakest point is that of least V where all the others fail."""
-    if claim.alternatives[0].relation == ">":
-        return claim
-    main, outside, *others = claim.alternatives
-    return replace(claim, alternatives=(outside, main, *others))
 
 
 def with_margin(levels: Levels, margin: float | None) -> Levels:

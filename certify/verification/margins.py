@@ -9,8 +9,6 @@ import numpy as np
 
 from certify.simulation.coverage import region_samples
 from certify.simulation.sampling import fastest_rate
-from certify.specification.gain import with_gain
-from certify.specification.loop import close_loop
 from certify.support.textfile import suggest
 from certify.systems import plant_uses, with_deployment, with_uncertainty
 from certify.systems.system import System
@@ -22,6 +20,7 @@ from certify.verification.rulings import Judge, Watcher
 from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator
+from solvers.graph import Graph, variable
 from solvers.taylor.bounder import one_blas_thread
 
 QUANTITIES = ("period", "delay", "gain", "noise")
@@ -62,19 +61,26 @@ class Ranges:
     parameters: dict[str, Margin]
     seconds: float
     cut_short: bool  # whether time ran out, so that some ranges may be narrower than they could be
+    steady: bool = False  # whether each parameter has one value for a whole run
 
 
 def chosen_names(system: System, controlled: bool, vary: Collection[str] | None) -> tuple[list[str], list[str]]:
     """The quantities and the parameters to vary. By default, all that bear on this loop."""
-    quantities = [name for name in QUANTITIES[2 * system.discrete :] if controlled]
+    stepped = system.discrete or system.deploy.clock is not None  # a proof for one clock says nothing of another
+    quantities = [name for name in QUANTITIES[2 * (stepped or bool(system.constants)) :] if controlled]
     used = [name for name in system.parameters if (vary is None or name in vary) and plant_uses(system, name)]
     if vary is None:
         return quantities, used
     for name in vary:
         if name in QUANTITIES and name not in (*quantities, *system.parameters):
-            raise InputError(
-                f"--vary {name}: a {'[next] plant' if controlled else 'plant with no inputs'} has none. Leave it out."
+            kind = (
+                "plant with no inputs"
+                if not controlled
+                else "[next] plant"
+                if system.discrete
+                else "loop on a clock or with constants"
             )
+            raise InputError(f"--vary {name}: a {kind} has none. Leave it out.")
         if name not in (*quantities, *system.parameters):
             hint = suggest(name, [*quantities, *system.parameters])
             raise InputError(f"--vary: {name!r} is neither a quantity of the loop nor in [parameters]. {hint}")
@@ -88,8 +94,10 @@ def chosen_names(system: System, controlled: bool, vary: Collection[str] | None)
     return [name for name in quantities if name in vary], used
 
 
-def find_margins(nominal: Verification, vary: Collection[str] | None, budget: Budget, watch: Watcher | None) -> Ranges:
-    """A loop that is not verified as it is has no margins."""
+def find_margins(
+    nominal: Verification, vary: Collection[str] | None, budget: Budget, watch: Watcher | None, steady: bool = False
+) -> Ranges:
+    """A loop that is not verified as it is has no margins. If `steady`, each parameter is varied as a constant."""
     start, problem = time.monotonic(), nominal.problem
     nominal = replace(
         nominal, levels=nominal.setting.levels
@@ -103,8 +111,10 @@ def find_margins(nominal: Verification, vary: Collection[str] | None, budget: Bu
     with one_blas_thread():
         for done, (kind, name) in enumerate(jobs):
             share = budget.at_most(budget.seconds_left * min(1.0, 1.5 / (len(jobs) - done)))
-            found[kind][name] = search.parameter(name, share) if kind else search.quantity(name, found[0], share)
-    return Ranges(nominal, *found, nominal.seconds + time.monotonic() - start, search.cut_short)
+            found[kind][name] = (
+                search.parameter(name, steady, share) if kind else search.quantity(name, found[0], share)
+            )
+    return Ranges(nominal, *found, nominal.seconds + time.monotonic() - start, search.cut_short, steady)
 
 
 @dataclass(frozen=True)
@@ -124,10 +134,11 @@ class _RangeSearch:
         self._level, self.cut_short = levels.c2, False
 
     def quantity(self, name: str, found: dict[str, Margin], budget: Budget) -> Margin:
-        system, deploy, command = self._system, self._system.deploy, self._problem.loop.command
-        assert command is not None
+        system, deploy = self._system, self._system.deploy
         if name == "gain":
-            return self._both_ways(lambda low, high: with_gain(system, command, low, high), 1.0, (1.0, 1.0), budget)
+            return self._both_ways(
+                lambda *ends: replace(system, deploy=replace(deploy, gain=ends)), 1.0, (1.0, 1.0), budget
+            )
         if name == "noise":
             half = (system.domain.high - system.domain.low) / 2
             start = 0.0 if deploy.noise is None else float((deploy.noise / half).min() * (1 - 1e-12))
@@ -147,12 +158,12 @@ class _RangeSearch:
             period=period,
         )
 
-    def parameter(self, name: str, budget: Budget) -> Margin:
+    def parameter(self, name: str, steady: bool, budget: Budget) -> Margin:
         system, value, start = self._system, self._system.parameters[name], None
         if (known := system.uncertain) is not None and name in known.names:
             start = tuple(float(ends[known.names.index(name)]) for ends in (known.ranges.low, known.ranges.high))
         return self._both_ways(
-            lambda *ends: with_uncertainty(system, {name: ends}), value, start or (value, value), budget
+            lambda *ends: with_uncertainty(system, {name: ends}, steady), value, start or (value, value), budget
         )
 
     def _time_scale(self) -> float:
@@ -162,7 +173,7 @@ class _RangeSearch:
         moves, offsets = Evaluator([loop.flow])(states)[0] / widths, (states - loop.equilibrium) / widths
         with np.errstate(all="ignore"):
             rates = np.nan_to_num(np.abs(moves).max(axis=1) / np.abs(offsets).max(axis=1), posinf=0.0)
-        return 1 / max(fastest_rate(loop), float(np.median(rates)) / 10 if len(rates) else 0.0)
+        return 1 / max(fastest_rate(loop.closed), float(np.median(rates)) / 10 if len(rates) else 0.0)
 
     def _upward(self, loop_at: Callable[[float], System], start: float, scale: float, budget: Budget) -> Margin:
         """For a bound such as the period, whose proof covers all smaller values too."""
@@ -175,7 +186,7 @@ class _RangeSearch:
         scale, (low, high) = abs(nominal) or 1.0, start
         down = self._end(lambda end: loop_over(end, high), low, -scale, budget.at_most(budget.seconds_left / 2))
         # Claims at one instant hold on the union of two ranges. A held command may meet both, so there they are joined.
-        low = down.proved if self._system.deploy.period else low
+        low = down.proved if self._problem.loop.closed.timing.sampled else low
         up = self._end(lambda end: loop_over(low, end), high, scale, budget)
         return Margin(
             down.proved, up.proved, nominal, down.fails, up.fails, ("low",) * down.capped + ("high",) * up.capped
@@ -192,9 +203,12 @@ class _RangeSearch:
             return round(start + step, 2 - math.floor(math.log10(abs(step)))) if step else start
 
         def trial(distance: float, prove: bool, allowed: Budget) -> Verification:
-            system, controller = loop_at(value(distance)), self._problem.controller
-            policy = None if controller is None or system.policy.law is self._problem.loop.command else controller.graph
-            problem = replace(self._problem, system=system, loop=close_loop(system, self._problem.value.graph, policy))
+            system, loop = loop_at(value(distance)), self._problem.loop
+            if (
+                size := len(system.loop_states)
+            ) > loop.x.size:  # V does not depend on a parameter that is made constant
+                loop = replace(loop, function=Graph(x := variable(size), loop.function(x[: loop.x.size])))
+            problem = replace(self._problem, system=system, loop=loop.under(system))
             result = Decision(problem, self._options, self._judge, allowed).run(prove)
             failures.extend([distance] if result.verdict == "refuted" else [])
             return result

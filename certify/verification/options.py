@@ -73,8 +73,15 @@ class Options:
     boundary: str | None = _option(
         "levels", "inward", "let the region touch the domain's boundary where the flow points inward", claim=True
     )
+    step: str | None = _option(
+        "levels", "CONSTANT=X,...", "prove that a settled loop can take a step of these constants", claim=True
+    )
     period: float | None = _option("deployment", "SECONDS", "the longest time between samples", _real, claim=True)
     delay: float | None = _option("deployment", "SECONDS", "the longest time until a command acts", _real, claim=True)
+    clock: float | None = _option("deployment", "SECONDS", "the exact time between samples", _real, claim=True)
+    delay_samples: float | None = _option(
+        "deployment", "N", "on a clock, how many samples late a command acts", lambda _, count: count, claim=True
+    )
     precision: str | None = _option("deployment", "float32", "prove the controller as it is exported", claim=True)
     value_out: PathLike | None = _option("evidence", "FILE.onnx", "save the V that is found for a controller alone")
     certificate: PathLike | None = _option("evidence", "PATH", "write the proof or the witness, for `certify replay`")
@@ -130,7 +137,7 @@ class Options:
         """The options that were given and that say what is proved, as text, numbers and switches."""
         given = {name: getattr(self, name) for name, option in OPTIONS.items() if option.metadata["claim"]}
         typed = {name: os.fspath(one) if isinstance(one, os.PathLike) else one for name, one in given.items()}
-        return {name: one for name, one in typed.items() if one is True or type(one) in (str, float)}
+        return {name: one for name, one in typed.items() if one is True or type(one) in (str, float, int)}
 
 
 OPTIONS: dict[str, Field[Any]] = {option.name: option for option in fields(Options) if option.metadata}

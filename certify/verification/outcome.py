@@ -5,22 +5,32 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from certify.simulation.coverage import covered_share
+from certify.loop.hold import Hold
+from certify.simulation.coverage import covered_share, worst_share
 from certify.specification.base import Condition, Setting
 from certify.specification.levels import Levels
 from certify.specification.problem import Problem
 from certify.specification.tube import Tube
 from certify.verification.options import Options
 from solvers.chain import SolverAttempt
-from solvers.claim import Answer, Box, Evidence, Status
+from solvers.claim import Answer, Box, Claim, Evidence, Status
+from solvers.evaluate import Evaluator
 from solvers.graph import Array
+
+_SCENARIO = ("memory", "waiting", "constants", "parameters", "noise", "step")
+
+
+def state_at(condition: Condition, claim: Claim, point: Array) -> Array:
+    """The loop's state at a point of a claim."""
+    layout = condition.layout(claim)
+    return point[: condition.loop.x.size] if layout is None else Evaluator([layout.state])(point)[0][0]
 
 
 @dataclass(frozen=True, eq=False)
 class Disproof:
     """What shows that a witness against a sampled loop is a real trajectory."""
 
-    tube: Tube
+    tube: Tube | Hold
     covers: tuple[Evidence, ...]
 
 
@@ -60,22 +70,54 @@ class Finding:
         return self.ruling.answer.status
 
     @property
-    def witness(self) -> Array | None:
-        """When refuted: a state at which the condition fails, confirmed by a rigorous evaluation."""
+    def claim(self) -> Claim:
+        return self.condition.claims[self.index]
+
+    @property
+    def state(self) -> Array | None:
+        """When refuted: a state of the loop at which the condition fails, confirmed by a rigorous evaluation."""
         point = self.ruling.answer.witness
-        return None if point is None else point[: self.condition.loop.x.size]
+        return None if point is None else state_at(self.condition, self.claim, point)
+
+    @property
+    def witness(self) -> Array | None:
+        """The plant's part of that state."""
+        return None if (state := self.state) is None else state[: len(self.condition.system.states)]
 
     @property
     def scenario(self) -> dict[str, Any] | None:
-        """The parameters, errors and time that go with the witness, for a loop that has any."""
+        """All else that goes with the witness, for a loop that has any: memory, parameters, errors and time."""
         point = self.ruling.answer.witness
-        return None if point is None else self.condition.scenario(point) or None
+        return None if point is None else self.scenario_at(point) or None
+
+    def scenario_at(self, point: Array) -> dict[str, Any]:
+        layout, state = self.condition.layout(self.claim), state_at(self.condition, self.claim, point)
+        parts = [(self.condition.loop.closed.state, state), *([(layout.variables, point)] if layout else [])]
+        scenario: dict[str, Any] = {
+            name: dict(zip(block.names, variables.part(name, values).tolist(), strict=True))
+            for variables, values in parts
+            for name, block in variables.blocks.items()
+            if name in _SCENARIO
+        }
+        return scenario | ({"time": Evaluator([layout.age])(point)[0].item()} if layout and layout.age else {})
+
+    def located(self, point: Array, verb: str = "fails") -> str:
+        """A point of the claim in words: the state, all that goes with it, and V there."""
+        condition, scenario, parts = self.condition, self.scenario_at(point), []
+        state, system = state_at(condition, self.claim, point), condition.system
+        for block, values in scenario.items():
+            lead = {"noise": "with the errors", "time": "after a hold of", "step": "for a step of"}.get(block, "with")
+            listed = [f"{k} = {v:.6g}" for k, v in values.items()] if isinstance(values, dict) else [f"{values:.6g} s"]
+            parts.append(f", {lead} {', '.join(listed)}")
+        there, value = "at that sample" if "time" in scenario else "there", Evaluator([condition.loop.value])(state)[0]
+        place = system.describe(state[: len(system.states)])
+        return f"`{condition.name}` {verb} at {place}{''.join(parts)}: {there} V = {value.item():.6g}"
 
     @property
     def stuck(self) -> tuple[Box, ...]:
-        """When unknown: some of the hardest open boxes of states."""
-        n = self.condition.loop.x.size
-        return tuple(Box(box.low[:n], box.high[:n]) for box in self.ruling.answer.stuck)
+        """When unknown: some of the hardest open boxes, of the loop's states."""
+        boxes = () if self.condition.corollary and not self.condition.refutes else self.ruling.answer.stuck
+        return tuple(Box(*(state_at(self.condition, self.claim, end) for end in (box.low, box.high))) for box in boxes)
 
     @property
     def share(self) -> float:
@@ -140,9 +182,20 @@ class Verification:
         return all(one.ruling.rigorous for one in self.findings.values() if one.status == "verified")
 
     @cached_property
+    def share(self) -> float | None:
+        """When the region is proved: the share of the starts in the domain that it holds, estimated by sampling."""
+        return covered_share(self.problem.loop, self.levels.c2) if self.conditions_hold else None
+
+    @property
     def coverage(self) -> float | None:
-        """When verified: the share of the domain's volume in {V ≤ c2}, estimated by sampling."""
-        return covered_share(self.problem.loop, self.levels.c2) if self else None
+        """The same, when verified."""
+        return self.share if self else None
+
+    @cached_property
+    def worst_coverage(self) -> tuple[float, Array] | None:
+        """When the region is proved: the least share for any constants that were sampled, and those constants."""
+        varies = self.conditions_hold and self.problem.system.constants
+        return worst_share(self.problem.loop, self.levels.c2) if varies else None
 
     def claim(self) -> dict[str, Any]:
         """The options that prove this claim again. They name the models' files and the levels that were chosen."""

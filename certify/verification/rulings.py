@@ -60,15 +60,18 @@ class Judge:
     def warnings(self) -> tuple[str, ...]:
         return tuple(text for turn in self._chain.turns for text in getattr(turn.backend, "warnings", ()))
 
-    def decide(self, claim: Claim, budget: Budget, found: Ruling | None = None) -> Ruling:
-        """`found` is what the search has refuted already."""
+    def decide(
+        self, claim: Claim, budget: Budget, found: Ruling | None = None, memory: dict[str, Ruling] | None = None
+    ) -> Ruling:
+        """`found` is what the search has refuted already. A `memory` keeps the proof for other judges."""
         if found is not None:
             return self._second_opinion(claim, found, budget)
         shapes = [(one.relation, float(one.bound), len(one.needs)) for one in claim.alternatives]
         key = digest(claim.nodes(), shapes, [(box.low.tolist(), box.high.tolist()) for box in claim.regions])
-        ruling = self._proved.get(key) or self._ask(claim, budget)
+        proved = self._proved if memory is None else memory
+        ruling = proved.get(key) or self._ask(claim, budget)
         if ruling.answer.status == "verified":
-            self._proved[key] = ruling
+            proved[key] = ruling
         return ruling
 
     def _second_opinion(self, claim: Claim, found: Ruling, budget: Budget) -> Ruling:

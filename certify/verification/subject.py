@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 import adapters
+from certify.loop.wiring import is_derived
 from certify.specification.base import Setting
-from certify.specification.controller import is_derived
 from certify.specification.levels import Levels
-from certify.specification.loop import ClosedLoop
+from certify.specification.loop import LyapunovLoop
 from certify.specification.problem import Problem, load_problem, with_law, written_value
 from certify.systems import load_system, with_deployment
+from certify.systems.deployment import SETTINGS
 from certify.systems.linear import lqr
 from certify.systems.system import System
-from certify.verification.ball import ball
+from certify.verification.ball import ball, step_sizes
 from certify.verification.boxes import read_boxes
 from certify.verification.options import Options
 from solvers.claim import Budget
@@ -25,11 +26,12 @@ from solvers.graph import Graph, apply, select, total, variable
 
 
 def system_for(options: Options) -> System:
-    """The system, with the law, period, delay and precision of the options in place of its own."""
+    """The system, with the law, the timing and the precision of the options in place of its own."""
     system = load_system(options.system)
-    system = with_deployment(system, period=options.period, delay=options.delay, precision=options.precision)
-    ball(system, options.eps)  # this and the next refuse a state that the system lacks
+    system = with_deployment(system, **{name: getattr(options, name) for name in SETTINGS})
+    ball(system, options.eps)  # this and the next two refuse a name that the system lacks
     read_boxes(options.contains, system)
+    step_sizes(system, options.step)
     return system if options.law is None else with_law(system, written_law(system, options.law))
 
 
@@ -40,12 +42,12 @@ def problem_for(options: Options, budget: Budget | None = None) -> Problem:
     if options.lyapunov is not None:
         value = written_value(system, options.lyapunov)
     elif value is None:
-        x = variable(len(system.states))
+        x = variable(len(system.loop_states))
         value = Graph(x, total(x * x))
     return load_problem(value, system, options.controller, options.output, options.controller_output, budget)
 
 
-def setting_for(loop: ClosedLoop, options: Options, levels: Levels) -> Setting:
+def setting_for(loop: LyapunovLoop, options: Options, levels: Levels) -> Setting:
     """What these options ask to have proved, at these levels."""
     return Setting(
         loop,
@@ -54,20 +56,21 @@ def setting_for(loop: ClosedLoop, options: Options, levels: Levels) -> Setting:
         inward=options.boundary == "inward",
         contains=read_boxes(options.contains, loop.system),
         require_asymptotic=bool(options.require_asymptotic),
+        steps=step_sizes(loop.system, options.step),
     )
 
 
-def unsafe_rest(loop: ClosedLoop) -> str | None:
+def unsafe_rest(loop: LyapunovLoop) -> str | None:
     """Says so if the loop breaks [safe] at the equilibrium, which every region holds."""
     system = loop.system
     inputs = [] if loop.control is None else Evaluator([loop.control])(loop.equilibrium)[0][0]
-    point = np.concatenate([loop.equilibrium, inputs, system.uncertain.nominal if system.uncertain else []])
+    point = np.concatenate([system.state_at_rest, inputs, system.uncertain.nominal if system.uncertain else []])
     for constraint in system.safe:
         excess = evaluate(constraint.excess, point).item()
         if excess > 0 or (excess == 0 and constraint.strict):
             return (
                 f"[safe] {constraint.name} ({constraint.text}) is broken at the equilibrium itself "
-                f"({system.describe(loop.equilibrium)}), so no V and no levels can keep it. Check [safe] and "
+                f"({system.describe(system.state_at_rest)}), so no V and no levels can keep it. Check [safe] and "
                 "[equilibrium]."
             )
     return None
@@ -92,19 +95,22 @@ def controlled_loop(options: Options, budget: Budget | None = None) -> Problem:
 def unread_problem(options: Options) -> Problem:
     """Where time ran out while the models were read. Its V is defined nowhere, so no claim about it can hold."""
     system = system_for(options)
-    x = variable(len(system.states))
-    nowhere = apply("sqrt", -1.0 - total(x * x))
-    law = Graph(x, select(nowhere, np.zeros(len(system.inputs)))) if system.inputs else None
+    value, law = _undefined(len(system.loop_states), 1), _undefined(len(system.readings), len(system.inputs))
     name = os.fspath(options.value) if isinstance(options.value, str | os.PathLike) else "the model"
-    unread = adapters.LoadedModel(Graph(x, nowhere), name, warnings=("time ran out while the models were being read.",))
-    return load_problem(unread, replace(system, policy=replace(system.policy, law=law)))
+    unread = adapters.LoadedModel(value, name, warnings=("time ran out while the models were being read.",))
+    return load_problem(unread, replace(system, policy=replace(system.policy, law=law if system.inputs else None)))
+
+
+def _undefined(inputs: int, outputs: int) -> Graph:
+    x = variable(inputs)
+    return Graph(x, select(apply("sqrt", -1.0 - total(x * x)), np.zeros(outputs)))
 
 
 def written_law(system: System, law: str) -> str:
     """`lqr` as formulas with every digit, so that a certificate holds the very gains that were proved."""
     if law.strip() != "lqr" or "lqr" in system.states:
         return law
-    if (reference := lqr(system)) is None:
+    if (reference := lqr(system, system.deploy.clock)) is None:
         raise InputError(
             f"--law lqr: the linearisation of {system.name} has no stabilising LQR. Check `inputs`, [equilibrium] and "
             "[cost], or write the law out."

@@ -9,8 +9,8 @@ import numpy as np
 from certify.simulation.coverage import region_samples
 from certify.specification.base import Setting
 from certify.specification.decrease import SampledDecrease
-from certify.specification.loop import ClosedLoop
-from certify.specification.motion import Scenario, Variables, deployed_control, motion_over, noise_block
+from certify.specification.jitter import Scenario, deployed_control, error_block, hold_variables, tube_motion
+from certify.specification.loop import LyapunovLoop
 from certify.specification.tube import Tube, curve, longest_age
 from certify.systems.linear import linearise
 from certify.systems.system import System
@@ -31,7 +31,7 @@ _WIDEST_DRIFT = 0.005  # of the speed
 
 
 class TubeFitter:
-    def __init__(self, loop: ClosedLoop) -> None:
+    def __init__(self, loop: LyapunovLoop) -> None:
         self._loop, self._slack, self._missed = loop, _SLACK, np.zeros((0, loop.x.size))
         self._room = 1.0  # how much of what seems affordable is taken
         self._harm = math.inf  # of the last tube
@@ -42,9 +42,9 @@ class TubeFitter:
         self._room, self._slack = self._room / 6, (1 + self._slack) / 2
         return self._room > 1 / 100 and self.fit(replace(setting, tube=None)) is not None and self._harm < 0.9 * before
 
-    def widen(self, state: Array) -> bool:
+    def widen(self, _: int, point: Array) -> bool:
         """Notes a sample from which the last tube was not proved. False once it is no use to try again."""
-        self._missed, self._slack = np.vstack([self._missed, state]), self._slack * 1.3
+        self._missed, self._slack = np.vstack([self._missed, point[: self._loop.x.size]]), self._slack * 1.3
         return len(self._missed) <= _REFITS
 
     def fit(self, setting: Setting) -> Tube | None:
@@ -101,10 +101,10 @@ class _Survey:
     def __init__(self, setting: Setting, states: Array, slack: float, room: float) -> None:
         loop, random = setting.loop, np.random.default_rng(0)
         self._loop, self._system, self._slack, self._room = loop, loop.system, slack, room
-        variables = Variables.of(loop, later_noise=noise_block(loop))
+        variables = hold_variables(loop, later_noise=error_block(loop))
         # A proof sees much more harm in a bounded error than there is, but not in a variable.
         self._afford = room * (5 if "place" in variables.blocks else 1)
-        motion, low, high = motion_over(loop, variables, None), variables.ranges.low, variables.ranges.high
+        motion, low, high = tube_motion(loop, variables, None), variables.ranges.low, variables.ranges.high
         points = low + (high - low) * random.uniform(-0.3, 1.3, (len(states), len(low))).clip(0, 1)
         points[:, : loop.x.size] = states
         # Random samples miss the narrow cone in which V falls most slowly.
@@ -115,7 +115,7 @@ class _Survey:
         self._parameters = points[:, variables.slices.get("parameters", slice(0))]
 
         later = deployed_control(loop, motion.state, variables.get("later_noise"))
-        assert motion.control is not None and later is not None
+        assert motion.control is not None
         terms = (motion.rate, motion.value)
         nodes = [motion.control, later, motion.state, motion.flow, *terms, motion.sampled_value]
         nodes += [jacobian(later, motion.state), *(gradient(term, motion.state) for term in terms)]
@@ -208,13 +208,13 @@ class _Survey:
         return float(least[np.isfinite(least)].max(initial=0.0)) + 1e-12
 
 
-def scenario_tube(loop: ClosedLoop, point: Array) -> Tube | None:
+def scenario_tube(loop: LyapunovLoop, point: Array) -> Tube | None:
     """A narrow tube around the one trajectory of a scenario."""
     scenario, system, age = Scenario.at(loop, point), loop.system, variable(1)
     pieces = [(np.tile(np.linspace(*piece[:2], 9), 16)[:, None], piece[2:]) for piece in scenario.pieces(loop, age)]
     rows = [(ages, *Evaluator([*nodes, scenario.control])(ages)) for ages, nodes in pieces]
     ages, centre, velocity, commands = map(np.vstack, zip(*rows, strict=True))
-    parameters = np.tile(point[Variables.of(loop).slices.get("parameters", slice(0))], (len(ages), 1))
+    parameters = np.tile(point[hold_variables(loop).slices.get("parameters", slice(0))], (len(ages), 1))
     holds = _Holds(system, centre, velocity, commands, parameters, ages, np.ones_like(ages))
     speed, widths, unused = np.abs(velocity).max(axis=0), loop.domain.high - loop.domain.low, 0 * system.input_at_rest
     with np.errstate(all="ignore"):

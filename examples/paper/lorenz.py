@@ -3,9 +3,9 @@
 from reporting import cost_figure, header, parser_with_pictures, row, save
 
 import certify
+from certify.loop.wiring import control_law
 from certify.reporting.trajectory_plot import draw_trajectories
 from certify.simulation.trajectories import sample_starts, simulate
-from certify.specification.controller import control_law
 from certify.systems import load_system, parse_function
 
 START = ["-9*x1 - 20*x2"]  # moves the two poles that u can reach to -10 ± 14i

@@ -4,8 +4,8 @@ import numpy as np
 from reporting import cost_figure, header, parser_with_pictures, row, save
 
 import certify
+from certify.loop.wiring import control_law
 from certify.simulation.trajectories import sample_starts, simulate
-from certify.specification.controller import control_law
 from certify.systems import load_system
 
 # learner: the setting that is varied, and the paper's training seconds at each size

@@ -6,8 +6,8 @@ import time
 from reporting import cost_figure, header, parser_with_pictures, row, save
 
 import certify
+from certify.loop.wiring import control_law
 from certify.simulation.trajectories import sample_starts, simulate, simulate_lqr
-from certify.specification.controller import control_law
 from certify.systems import load_system
 
 SYSTEMS = ["pendulum", "cartpole", "quadrotor-2d", "quadrotor-3d"]

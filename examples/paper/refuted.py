@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from reporting import header, parser_with_pictures, row, save
 
 import certify
+from certify.loop.wiring import control_law
 from certify.simulation.trajectories import Trajectories, sample_starts, simulate
-from certify.specification.controller import control_law
 from certify.training import Trained
 
 

@@ -12,13 +12,17 @@ claim holds for all of them, so any one choice serves for every claim.
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from solvers.difference import difference
-from solvers.flow.exponential import LinearResponse
 from solvers.graph import Concat, Node, affine, apply, concat, constant, independent_copy, select
+from solvers.structure import element
 from solvers.unknowns import anything_within
+
+if TYPE_CHECKING:
+    from solvers.flow.exponential import LinearResponse
 
 Field = Callable[[Node, Node | None], Node]  # F, of the state and of any parameters that vary in time
 
@@ -31,18 +35,18 @@ class Curve:
     """
 
     def __init__(
-        self, field: Field, start: Node, response: LinearResponse, parameters: Node | None = None, brief: bool = False
+        self, field: Field, start: Node, response: "LinearResponse", parameters: Node | None = None, brief: bool = False
     ) -> None:
         self.start, self.response, self._brief, n = start, response, brief, start.size
         # F reaches the state and the parameters through these alone, so an input that was computed from x₀ stays put.
         self._state, self._parameters = _alias(start), parameters and _alias(parameters)
-        self._slope = field(self._state, self._parameters)
-        self._coefficients = self._slope
+        self.slope = field(self._state, self._parameters)
+        self._coefficients = self.slope
         for degree, matrices in enumerate(response.nodes, 1):  # each round of Picard's iteration gains an order
             moves = (affine(matrix[:, : n * degree], self._coefficients) for matrix in matrices)
             powers = (np.arange(1, degree + 1)[:, None] / degree) ** np.arange(1, degree + 1)
             fitted = affine(np.kron(np.linalg.inv(powers), np.eye(n)), concat(map(self._left_out, moves)))
-            self._coefficients = concat([self._slope, fitted])
+            self._coefficients = concat([self.slope, fitted])
         self._sizes = apply("abs", self._coefficients)
 
     def end(self) -> Node:
@@ -75,7 +79,7 @@ class Curve:
 
     def _left_out(self, move: Node, parameters: Node | None = None, axis: int | None = None) -> Node:
         """F(x₀ + move) - F(x₀) - A move."""
-        slope = self._slope if axis is None else element(self._slope, axis)
+        slope = self.slope if axis is None else element(self.slope, axis)
         varied = {self._parameters: parameters} if self._parameters and parameters else {}
         if self._brief:
             change = difference(slope, {self._state: move} | {old: new - old for old, new in varied.items()})
@@ -90,17 +94,6 @@ class Curve:
             return place
         ramps = concat([place, apply("relu", place - np.arange(1.0, count)), constant(0.0)])
         return ramps[:-1] - ramps[1:]
-
-
-def element(vector: Node, index: int) -> Node:
-    """One element, with no dependence on the others where the vector was joined from parts."""
-    while isinstance(vector, Concat):
-        for part in vector.args:
-            if index < part.size:
-                vector = part
-                break
-            index -= part.size
-    return vector[index]
 
 
 def _alias(node: Node) -> Node:

@@ -9,7 +9,7 @@ import onnxruntime
 import pytest
 
 import certify
-from certify.specification.float32 import rounding_error
+from certify.loop.float32 import limit_error, rounding_error
 from certify.verification.options import Options
 from certify.verification.subject import problem_for
 from solvers.evaluate import Evaluator
@@ -73,7 +73,7 @@ def test_float32_files_keep_to_the_bound(name, tmp_path):
         certify.export(value, system, tmp_path / f"u.{suffix}", precision="float32", **options)
     loop = problem_for(Options(value=value, system=system, **options)).loop
     exact = Evaluator([loop.control])(STATES)[0]
-    ((_, bound),) = enclose([rounding_error(loop.command, system.limits, loop.x)], loop.x, STATES, STATES)
+    ((_, bound),) = enclose([rounding_error(loop.command, loop.x) + limit_error(system.limits)], loop.x, STATES, STATES)
     fused = ("-O3", "-march=native", "-ffp-contract=fast")
     for inputs in (
         run_onnx(tmp_path / "u.onnx", "f4"),
@@ -128,7 +128,7 @@ def test_a_controller_that_may_overflow_has_no_bound():
     system = plant()
     loop = problem_for(Options(system=system, law="exp(100*x)*1e-44; 0")).loop
     points = np.array([[0.5, 0.0], [0.95, 0.0]])
-    ((_, bound),) = enclose([rounding_error(loop.command, system.limits, loop.x)], loop.x, points, points)
+    ((_, bound),) = enclose([rounding_error(loop.command, loop.x) + limit_error(system.limits)], loop.x, points, points)
     assert np.isfinite(bound[0]).all() and np.isnan(bound[1]).all()
 
 

@@ -124,7 +124,7 @@ DAMAGE = {
     "a list": lambda text: "[]",
     "nested": lambda text: "[" * 100_000,
     "a pointer": lambda text: "version https://git-lfs.github.com/spec/v1\n",
-    "from the future": lambda text: text.replace('"version": 2', '"version": 3'),
+    "from the future": lambda text: text.replace('"version": 3', '"version": 4'),
     "a key lost": lambda text: text.replace('"inner"', '"outer"'),
     "not a number": lambda text: text.replace('"eps": 0.1', '"eps": NaN'),
     "negative mu": lambda text: text.replace('"mu": null', '"mu": -1'),

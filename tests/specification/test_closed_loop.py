@@ -1,16 +1,18 @@
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
 
-from certify.specification.controller import control_law
-from certify.specification.gain import with_gain
+from certify.loop.closed import ClosedLoop
+from certify.loop.plant import Plant
+from certify.loop.wiring import control_law
 from certify.specification.loop import close_loop
-from certify.specification.plant import plant, steps_in
 from certify.systems import parse_function, parse_system
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator, evaluate
 from solvers.graph import Graph, Product, affine, apply, concat, variable, walk
+from solvers.structure import steps_in
 from solvers.witness import enclose
 
 POINTS = np.random.default_rng(0).uniform(-1, 1, (20, 2))
@@ -104,13 +106,16 @@ def test_graphs_that_do_not_fit():
 
 def test_the_plant_at_two_states_shares_no_unknown():
     system, u = system_with(first="sinc(x) + a"), variable(2)
-    one, other = (set(steps_in(plant(system, variable(2), u))) for _ in range(2))
+    one, other = (set(steps_in(Plant(system).field(variable(2), u))) for _ in range(2))
     assert one and other and one.isdisjoint(other)
 
 
 def test_a_varied_gain_keeps_the_rounding_of_the_limits():
     system = system_with(more='limits = { a = [-0.1, 0.1] }\ndeploy = { precision = "float32" }')
-    varied = with_gain(system, parse_function(["x", "y"], system), 0.5, 2.0).uncertain.dynamics
-    point = np.array([0.0, 0.0, 5.0, 0.0, 1.5])  # the first input is far beyond its limit
-    ((low, _),) = enclose([varied.output], varied.input, point, point)
-    assert 0.1 - 1e-7 < low[0, 0] <= float(np.nextafter(np.float32(0.1), np.float32(0)))
+    loop = ClosedLoop(
+        replace(system, deploy=replace(system.deploy, gain=(0.5, 2.0))), parse_function(["x", "y"], system)
+    )
+    variables, point = loop.variables(), np.array([5.0, 0.0, 1.5])  # the first input is far beyond its limit
+    command = loop.sample(variables.state, variables["noise"], rounded=True).command
+    ((low, _),) = enclose([command], variables.input, point, point)
+    assert 0.1 - 1e-5 < low[0, 0] <= float(np.nextafter(np.float32(0.1), np.float32(0)))

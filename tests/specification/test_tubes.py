@@ -9,12 +9,13 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import certify
-from certify.specification.enclosure import Enclosure, disproof
+from certify.specification.conditions import disproof
+from certify.specification.enclosure import Enclosure
 from certify.specification.tube import curve, longest_age
 from certify.verification.tubes import scenario_tube
 from solvers.claim import Budget
 from solvers.evaluate import Evaluator, evaluate
-from solvers.graph import constant, variable
+from solvers.graph import Graph, constant, variable
 from solvers.taylor import Taylor
 
 PLANTS = {
@@ -63,7 +64,11 @@ def test_trajectories_keep_to_the_tube(name):
         x, samples, commands, lateness = start, [], [], []
         for now, then in pairwise(events):
             if now in times:
-                commands.append(evaluate(result.problem.loop.law, x + noise * random.choice([-1, 1], 2))[0])
+                commands.append(
+                    evaluate(
+                        Graph(result.problem.loop.x, result.problem.loop.control), x + noise * random.choice([-1, 1], 2)
+                    )[0]
+                )
                 samples.append(x)
                 lateness.append(np.zeros(1))
             acting = max(0, np.searchsorted(effects, now, side="right") - 1)

@@ -8,8 +8,8 @@ import pytest
 from repair_models import GOOD_GAIN, SOFT_GAIN, policy
 
 import certify
+from certify.synthesis.attempts import Attempt
 from certify.synthesis.files import Files
-from certify.synthesis.loop import Attempt
 from certify.synthesis.task import Models
 from certify.verification.options import Options
 from certify.verification.prover import decide

@@ -24,8 +24,8 @@ from scipy.linalg import solve_continuous_are
 
 import certify
 from certify.synthesis import repair
+from certify.synthesis.attempts import Examiner
 from certify.synthesis.learner import Learner
-from certify.synthesis.loop import Loop
 from certify.synthesis.task import Models
 from certify.verification.outcome import Ruling
 from solvers.claim import Answer, Box
@@ -188,7 +188,7 @@ def test_a_resume_file_of_version_1_is_continued(folder):
 
 
 def test_a_stuck_proof_trains_for_margin_there(folder, monkeypatch, riccati):
-    prove, train, margins, spot = Loop.prove, Learner.train, [], np.array([0.05, 0.1])
+    prove, train, margins, spot = Examiner.prove, Learner.train, [], np.array([0.05, 0.1])
 
     def stuck_at_first(self, models, *rest):
         attempt = prove(self, models, *rest)
@@ -202,7 +202,7 @@ def test_a_stuck_proof_trains_for_margin_there(folder, monkeypatch, riccati):
         margins.append(schedule.margin)
         train(self, schedule, budget)
 
-    monkeypatch.setattr(Loop, "prove", stuck_at_first)
+    monkeypatch.setattr(Examiner, "prove", stuck_at_first)
     monkeypatch.setattr(Learner, "train", watched)
     outcome = certify.retrain(riccati, "pendulum", "v.onnx", **QUICK)
     assert [one.verdict for one in outcome.rounds] == ["unknown", "unknown", "verified"]

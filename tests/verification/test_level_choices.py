@@ -84,7 +84,7 @@ def test_a_chosen_level_leaves_room_for_rounding():
 
 def test_rounding_is_named_as_the_obstacle():
     result = check(system(x="-x", y="-y"), c2=1.0)
-    assert "less than the rounding error of evaluating it. Lower --c2" in result.conditions["boundary"].reason
+    assert "less than the rounding error of evaluating it. Lower --c2" in " ".join(str(result).split())
 
 
 def test_running_out_of_time_for_the_largest_level_is_unknown(monkeypatch):

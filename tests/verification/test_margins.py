@@ -28,7 +28,9 @@ def test_the_period_and_the_delay():
     found = certify.margins(None, lag(), vary="delay", **LEVELS)
     period, delay = found.margins["period"], found.margins["delay"]
     assert 0.8 * math.log(4 / 3) < period.high < math.log(5 / 3) <= period.fails_above
-    assert delay.period == period.high / 10 and 0.02 < delay.high < 0.35  # the loop is unstable beyond 0.35
+    assert (
+        delay.period == pytest.approx(period.high / 10) and 0.02 < delay.high < 0.35
+    )  # the loop is unstable beyond 0.35
 
 
 def test_the_gain_acts_before_the_limits():

@@ -46,7 +46,7 @@ def direct_funnel(condition: Convergence, budget: Budget, keep_covers: bool) -> 
                 return []
         return answers
 
-    centre = resting_point(loop, condition.inner_box, budget)
+    centre = resting_point(loop.closed, condition.inner_box, budget)
     if centre is None or not (bottom := float(Evaluator([loop.value])(centre)[0][0, 0])) < c1:
         raise NotProvedError("no resting point was found where V < c1")
     for share in _LEVELS:

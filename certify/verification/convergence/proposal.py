@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from certify.simulation.resting import newton, resting_point
+from certify.simulation.resting import resting_point
 from certify.specification.funnel import Ellipsoid
-from certify.specification.loop import ClosedLoop
+from certify.specification.loop import LyapunovLoop
 from certify.verification.convergence import metrics
 from solvers.claim import Box, Budget
 from solvers.differentiate import jacobian
@@ -35,7 +35,7 @@ class HopelessError(NotProvedError):
 class Proposer:
     """The set is that of the states in the box with V ≤ level that lie in every ellipsoid of the chain."""
 
-    def __init__(self, loop: ClosedLoop, box: Box, level: float, budget: Budget) -> None:
+    def __init__(self, loop: LyapunovLoop, box: Box, level: float, budget: Budget) -> None:
         self._box, self._n, self._discrete, self._budget = box, loop.x.size, loop.system.discrete, budget
         self._value, self._flow, self._rate = (Evaluator([node]) for node in (loop.value, loop.flow, loop.rate))
         self._jacobian = Evaluator([jacobian(loop.flow, loop.x)])
@@ -43,7 +43,7 @@ class Proposer:
         kinks = [node for node in applied if node.function.name in ("relu", "abs", "step")]
         self._switches = Evaluator([loop.x, *(node.args[0] for node in kinks)])
         self._jumps = np.array([node.function.name == "step" for node in kinks], dtype=bool)
-        self._describe = loop.system.describe
+        self._describe, self._find_rest = loop.system.describe, loop.closed.find_rest
         self._random = np.random.default_rng(0)
         self._centre = self._locate(loop, level)
         directions = self._random.standard_normal((_RAYS * min(self._n, 6), self._n))
@@ -164,8 +164,8 @@ class Proposer:
         except ValueError:
             raise NotProvedError("the states differ too much in scale") from None
 
-    def _locate(self, loop: ClosedLoop, level: float) -> Array:
-        point = resting_point(loop, self._box, self._budget)
+    def _locate(self, loop: LyapunovLoop, level: float) -> Array:
+        point = resting_point(loop.closed, self._box, self._budget)
         if point is None or not self._box.contains(point) or not self._value(point)[0][0, 0] < level:
             raise NotProvedError("no resting point was found where V < c1")
         return point
@@ -173,7 +173,7 @@ class Proposer:
     def _require_one_resting_point(self, offsets: Array) -> None:
         """Newton's method from where trajectories are slow. A second resting point ends the search at once."""
         for offset in offsets:
-            point = newton(self._flow, self._centre + offset, (self._box.high - self._box.low) / 2)
+            point = self._find_rest(self._centre + offset)
             other = np.zeros((1, self._n)) if point is None else point[None] - self._centre
             if point is not None and np.linalg.norm(other @ self._shape.T) > 1e-3 and self._inside(other)[0]:
                 raise HopelessError(f"the loop seems to rest at {self._describe(point, 3)} as well")

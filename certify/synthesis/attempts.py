@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ import adapters
 from certify.simulation.coverage import covered_share
 from certify.specification.loop import close_loop
 from certify.specification.problem import Problem, load_controller, load_value
+from certify.specification.starts import Start
 from certify.synthesis.learner import Learner, Schedule
 from certify.synthesis.task import Models, Task
 from certify.verification.decision import Decision
@@ -21,8 +23,10 @@ from certify.verification.prover import decide, make_chain
 from certify.verification.rulings import Judge, Watcher
 from solvers.claim import Budget, Progress, Status
 from solvers.graph import Array
+from solvers.search import counterexamples
 
 _POLISH_STEPS, _POLISHES = 320, 4
+_START_FIRST = 100.0  # a hundredth of [start] is worth the whole domain
 
 
 @dataclass(frozen=True)
@@ -55,23 +59,41 @@ class Attempt:
         points, size = {}, self.result.problem.loop.x.size
         for name, finding in self.result.findings.items():
             stuck = [box.low / 2 + box.high / 2 for box in finding.stuck]
-            own = stuck if finding.witness is None else [finding.witness]
+            own = stuck if finding.state is None else [finding.state]
             points[name] = np.reshape([*own, *self.found.get(name, ())], (-1, size))
         return points
 
     @property
     def share(self) -> float:
-        """Of the domain, in the region; zero unless it verifies."""
-        return self.result.coverage or 0.0
+        """Of the domain, in the region; zero unless that is proved."""
+        return self.result.share or 0.0
+
+    @cached_property
+    def claimed(self) -> float:
+        """The same, proved or not."""
+        return covered_share(self.result.problem.loop, self.result.levels.c2) or 0.0
+
+    @cached_property
+    def starts_held(self) -> float:
+        """The share of [start] that the region seems to hold. It is one only if a search finds no start outside."""
+        loop, level = self.result.problem.loop, self.result.levels.c2
+        if loop.system.starts is None or not len(counterexamples(Start(self.result.setting).claims[0], 1)):
+            return 1.0
+        return min(covered_share(loop, level, loop.system.starts) or 0.0, 0.99)
+
+    @property
+    def worth(self) -> float:
+        """Holding [start] comes first, and then the volume."""
+        return self.claimed + _START_FIRST * (self.starts_held - 1)
 
     def merit(self) -> tuple[bool, bool, float]:
         """Of two attempts that fail, the better has fewer counterexamples, or with none the larger region."""
         if self.result.seems_false:
             return False, False, -sum(map(len, self.points.values()))
-        return bool(self), True, covered_share(self.result.problem.loop, self.result.levels.c2) or 0.0
+        return bool(self), True, self.worth
 
     def __bool__(self) -> bool:
-        return bool(self.result) and self.rejected is None
+        return self.result.conditions_hold and self.rejected is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,18 +105,18 @@ class Stage:
     neurons: int = 0  # of a V that certify made
 
 
-Objection = Callable[[Models, float], str | None]  # why models with a region of this share will not do
+Objection = Callable[[Attempt], str | None]  # why it will not do, even if its region is proved
 
 
 @dataclass(eq=False)
-class Loop:
+class Examiner:
     """`problem` gives the system and any controller that stays as it is. `rounds` records each attempt."""
 
     problem: Problem
     options: Options
     keeps_controller: bool
     watch: Watcher | None = None
-    objection: Objection = lambda *_: None
+    objection: Objection = lambda _: None
     rounds: list[Round] = field(default_factory=list)
     began: float = field(default_factory=time.monotonic)
 
@@ -110,27 +132,29 @@ class Loop:
     def search(self, models: Models, budget: Budget, c2: float | None = None) -> Verification:
         """Chooses the levels and looks for a counterexample. What it does not refute is unknown."""
         problem, options = self.problem_for(models), self._at(c2)
-        return Decision(problem, options, Judge(make_chain(problem, options), None), budget).run(prove=False)
+        return Decision(problem, options, Judge(make_chain(problem, options), None), budget).run(
+            prove=False, confirm=False
+        )
 
     def examine(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
         """Searches, and proves if that finds nothing and there is no objection."""
         if (self.options.c2 == "max" and c2 is None) or self.options.eps == "min":  # the proof settles the levels
             attempt = self.prove(models, budget, c2, patient)
-            return replace(attempt, rejected=self.objection(models, attempt.share)) if attempt else attempt
+            return replace(attempt, rejected=self.objection(attempt)) if attempt else attempt
         seen = self.search(models, budget, c2)
         if seen.seems_false or math.isnan(seen.levels.c2):
             return Attempt(models, seen, proved=False)
-        if rejected := self.objection(models, covered_share(seen.problem.loop, seen.levels.c2) or 0.0):
+        if rejected := self.objection(Attempt(models, seen, proved=False)):
             return Attempt(models, seen, proved=False, rejected=rejected)
         attempt = self.prove(models, budget, c2, patient)
         lowered = attempt and attempt.result.levels.c2 < seen.levels.c2
-        return replace(attempt, rejected=self.objection(models, attempt.share)) if lowered else attempt
+        return replace(attempt, rejected=self.objection(attempt)) if lowered else attempt
 
     def prove(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
         """`c2` stands for `max`. Unless `patient`, it gives up a proof that is expected to far outlast the budget."""
         forecast = _Forecast(budget, self.watch, patient)
         result = decide(self.problem_for(models), self._at(c2), forecast.budget, forecast.watch)
-        seconds = result.seconds if result else max(result.seconds, forecast.seconds)
+        seconds = result.seconds if result.conditions_hold else max(result.seconds, forecast.seconds)
         return Attempt(models, replace(result, options=self.options), proof_seconds=seconds)
 
     def _at(self, c2: float | None) -> Options:
@@ -160,7 +184,7 @@ class Loop:
 
     def test(self, learner: Learner, schedule: Schedule, budget: Budget, patient: bool = True) -> Attempt:
         """Examines the learner's models. It learns the counterexamples that turn up, and tries again a few times."""
-        room = schedule.gap * len(learner.task.scale) / 20  # in height, for the proof
+        room = schedule.gap * learner.task.breadth / 20  # in height, for the proof
         for turn in range(1, _POLISHES + 2):
             level = learner.level(_polished(learner, schedule, budget) - room) if self.options.c2 == "max" else None
             attempt = self.examine(learner.finished_models(), budget, level, patient)
@@ -177,14 +201,19 @@ class Loop:
     def record(self, attempt: Attempt, learner: Learner | None = None, steps: int = 0, neurons: int = 0) -> Round:
         points = {name: one.tolist() for name, one in attempt.points.items()}
         losses, seconds = learner.losses if learner else {}, time.monotonic() - self.began
-        outcome = (attempt.result.verdict, attempt.proved, points, losses, steps, neurons, attempt.rejected, seconds)
+        verdict: Status = "verified" if attempt.result.conditions_hold else attempt.result.verdict
+        outcome = (verdict, attempt.proved, points, losses, steps, neurons, attempt.rejected, seconds)
         self.rounds.append(Round(len(self.rounds), *outcome))
         return self.rounds[-1]
 
 
+def misses_starts(attempt: Attempt) -> str | None:
+    return None if attempt.starts_held == 1 else f"its region holds about {attempt.starts_held:.0%} of [start]"
+
+
 def schedule_for(task: Task, steps: int, caution: float = 0.0) -> Schedule:
     """Wider margins and smaller weights cost volume, and make the proof shorter. `caution` asks for more of them."""
-    more = max(len(task.scale) - 2, 0) / 2 + caution + bool(task.hold)
+    more = max(task.breadth - 2, 0) / 2 + caution + task.jitters
     margin = min(0.006 * 4**more, 0.05 * 1.4 ** (more - 2), 0.2)
     return Schedule(steps, margin=margin, gap=margin / 2, decay=min(0.001 * (3**more - 1), 0.4))
 

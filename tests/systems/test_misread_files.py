@@ -6,8 +6,8 @@ from small_plants import plant
 
 import certify
 from certify.systems import constant_value
-from certify.systems.linear import jacobian_at
 from solvers.evaluate import evaluate
+from solvers.linearise import jacobian_at
 
 LAG = {"states": ["x"], "inputs": ["u"], "domain": {"x": [-1, 1]}, "policy": {"law": "-2*x"}}
 

@@ -1,70 +1,68 @@
-"""The controller as a function of the state: wired in, written as a law, or derived from V."""
+"""The command as a function of the controller's readings: a model that is wired in, a law, or derived from V."""
 
 import math
 from fractions import Fraction
 
 import numpy as np
 
-from certify.specification.plant import is_affine, plant, steps_in
+from certify.loop.controller import saturate
+from certify.loop.plant import Plant
 from certify.systems.system import System
 from solvers.differentiate import gradient, pullback
 from solvers.errors import InputError
-from solvers.graph import (
-    Array,
-    Graph,
-    Node,
-    affine,
-    concat,
-    constant,
-    maximum,
-    minimum,
-    select,
-    variable,
-)
+from solvers.graph import Array, Graph, Node, affine, concat, constant, select, substitute, variable
+from solvers.structure import is_affine, steps_in
 
 
-def control_law(system: System, value: Graph | None, controller: Graph | None) -> Graph:
-    """The input as a function of the state, as it would be deployed: wired in and within its limits."""
-    asked = command(system, value, controller)
-    return Graph(asked.input, saturate(system, asked.output))
-
-
-def command(system: System, value: Graph | None, controller: Graph | None) -> Graph:
-    """The input that the controller asks for, before the limits. It knows only the nominal parameters."""
-    x = variable(len(system.states))
+def command(system: System, value: Graph | None, controller: Graph | None) -> Graph | None:
+    """The input that the controller asks for, before the limits. None for a plant with no inputs."""
+    readings = variable(len(system.readings))
     if controller is not None:
-        return Graph(x, _wired(system, controller, x))
-    if not system.inputs:
-        raise InputError(f"{system.name}: this plant has no inputs, so it has no controller. Add `inputs` to it.")
-    if system.policy.law is not None:
+        return Graph(readings, _wired(system, controller, readings))
+    if not system.inputs or system.policy.law is not None:
         return system.policy.law
     if value is None:
         raise InputError("there is no controller. Give a value function to derive one from, --controller or --law.")
+    if system.memory or system.deploy.delay_samples:
+        raise InputError(
+            f"{system.name}: no controller is derived from V for a loop with memory or waiting commands. Give "
+            "--controller or --law, or train one with `certify grow`."
+        )
     require_value(system, value)
-    return Graph(x, derived_control(system, x, gradient(value(x), x)))
+    plant, n = Plant(system), len(system.states)
+    x, u, told = variable(n) if system.policy.knows else readings, variable(len(system.inputs)), None
+    if system.policy.knows:
+        known = {name: readings[n + index] for index, name in enumerate(system.policy.knows)}
+        told = concat(known.get(name, system.parameters[name]) for name in plant.parameters.names)
+    constants = (told or constant(plant.parameters.nominal))[len(plant.varying) :] if plant.constants else None
+    slope = gradient(value(x if constants is None else concat([x, constants])), x)
+    asked = optimal(system, plant.equations(x, u, told), u, slope)
+    if told is None:
+        return Graph(readings, asked)
+    asked = asked + (plant.rest(constants)[1] - system.input_at_rest)
+    return Graph(readings, substitute([asked], {x: readings[:n]})[0])
+
+
+def control_law(system: System, value: Graph | None, controller: Graph | None) -> Graph:
+    """The input as a function of the readings, within the nominal limits."""
+    if (asked := command(system, value, controller)) is None:
+        raise InputError(f"{system.name}: this plant has no inputs, so it has no controller. Add `inputs` to it.")
+    return Graph(asked.input, saturate(system.limits, asked.output))
 
 
 def is_derived(system: System, controller: Graph | None) -> bool:
     return controller is None and system.policy.law is None and bool(system.inputs)
 
 
-def derived_control(system: System, x: Node, gradient: Node) -> Node:
-    """u* - ½ R⁻¹ gᵀ ∇V, before the limits."""
-    u = variable(len(system.inputs))
-    return optimal(system, plant(system, x, u), u, gradient)
-
-
-def saturate(system: System, u: Node) -> Node:
-    """u, clipped to the system's limits."""
-    low, high = system.limits.low, system.limits.high
-    if all(np.isfinite(side).all() or np.isinf(side).all() for side in (low, high)):
-        return _clip(u, low, high)
-    return concat(_clip(u[index], low[index], high[index]) for index in range(u.size))
-
-
 def require_value(system: System, value: Graph, name: str = "the value function") -> None:
     """Refuses a graph that cannot be this system's V."""
-    if value.input.size != len(system.states):
+    if value.input.size != len(names := system.loop_states):
+        if names != system.states:
+            raise InputError(
+                f"{name}: it takes {value.input.size} inputs, but V for {system.name} needs {len(names)}: "
+                f"{', '.join(names)}. Those are the states, the memory, the waiting commands and the constants. Leave "
+                "V out to have one found, or train one with `certify grow`."
+            )
         raise InputError(
             f"{name}: it takes {value.input.size} inputs, but {system.name} has {_listed(system.states, 'state')}. "
             "Check --system; a policy with observations of its own goes to --controller."
@@ -97,8 +95,9 @@ def require_controller(system: System, controller: Graph, name: str = "the contr
             f"{name}: it gives {controller.output.size} values, but {system.name} has "
             f"{_listed(system.inputs, 'input')}. {remedy}"
         )
-    if controller.input.size != (observe.output.size if observe else len(system.states)):
-        offered = f"observes {observe.output.size}" if observe else f"has {_listed(system.states, 'state')}"
+    if controller.input.size != (observe.output.size if observe else len(system.readings)):
+        noun = "state" if system.readings == system.states else "reading"
+        offered = f"observes {observe.output.size}" if observe else f"has {_listed(system.readings, noun)}"
         raise InputError(
             f"{name}: it takes {controller.input.size} inputs, but {system.name} {offered}. List what the controller "
             "is fed as `observe` under [policy] in the system file."
@@ -118,12 +117,6 @@ def _wired(system: System, controller: Graph, x: Node) -> Node:
     if policy.scale is not None:
         u = u * policy.scale
     return u if policy.offset is None else u + policy.offset
-
-
-def _clip(u: Node, low: Array, high: Array) -> Node:
-    if np.isfinite(low).all():
-        u = maximum(u, low)
-    return minimum(u, high) if np.isfinite(high).all() else u
 
 
 def optimal(system: System, flow: Node, u: Node, value_gradient: Node) -> Node:

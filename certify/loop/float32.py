@@ -7,7 +7,6 @@ flushing to zero. Each rule bounds a node's error E from its arguments' errors a
 import numpy as np
 
 from adapters.single import PRIMITIVES, lowered, single_limits
-from certify.specification.plant import anything_within, with_own_steps
 from solvers.claim import Box
 from solvers.graph import (
     Affine,
@@ -28,6 +27,7 @@ from solvers.graph import (
     total,
     walk,
 )
+from solvers.unknowns import anything_within
 
 UNIT = 2.0**-24 * (1 + 2.0**-20)
 LIBRARY = (
@@ -39,18 +39,15 @@ _EXACT = ("relu", "abs")
 _GENTLE = {"tanh": 1.0, "sigmoid": 0.25, "sin": 1.0, "cos": 1.0, "atan": 1.0, "erf": 1.13}  # Lipschitz constants
 
 
-def rounding_error(command: Graph, limits: Box, state: Node) -> Node:
-    """By input: a bound on |exported controller - clipped command| at this state. It is undefined if one may overflow.
-
-    Clipping is exact and brings two numbers no further apart, but the exported limits are rounded inward.
-    """
-    graph = lowered(command)
+def rounding_error(function: Graph, arguments: Node) -> Node:
+    """By output: a bound on |exported function - real function| here. It is undefined if a number may overflow."""
+    graph = lowered(function)
     bounds = _Bounds()
     for node in walk([graph.output]):
         bounds.errors[node] = _rounded(_size(node)) if node is graph.input else bounds.error(node)
     largest = total(concat([*bounds.sizes, _size(graph.input), *bounds.errors.values()]))
-    error = bounds.errors[graph.output] + limit_error(limits) + apply("sqrt", _LARGEST - largest) * 0.0
-    return with_own_steps(error, {graph.input: state})
+    error = bounds.errors[graph.output] + apply("sqrt", _LARGEST - largest) * 0.0
+    return Graph(graph.input, error)(arguments)
 
 
 def limit_error(limits: Box) -> Array:

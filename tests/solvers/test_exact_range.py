@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from small_plants import function, plant
 
-from certify.specification.exact_range import upper_bound
 from solvers.evaluate import evaluate
+from solvers.exact_range import upper_bound
 
 PLANE = plant(x="-x", y="-y")
 FORMS = [
