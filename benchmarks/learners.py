@@ -56,7 +56,8 @@ def seeds(method: str, system: str) -> Iterator[Line]:
     results = [certify.check(model, system, timeout=600) for model in models]
     verified = sum(result.verdict == "verified" for result in results)
     medians = [f"{np.median([one.seconds for one in runs]):.3g}" for runs in (models, results)]
-    yield [method, system, str(verified), *medians], verified >= 9
+    gaps = [certify.check(model, system, gap="min", timeout=600).gap or np.inf for model in models]
+    yield [method, system, str(verified), *medians, f"{100 * np.median(gaps):.2g}%"], verified >= 9
 
 
 def control(system: str) -> Iterator[Line]:
@@ -88,7 +89,7 @@ TABLES: dict[str, dict[str, Callable[[], Iterator[Line]]]] = {
         "pinn-12": Accuracy("pinn", "synthetic-12", 6e-2, 900, ("6.1e-2", "4,427 on a V100")),
         "sga": galerkin,
     },
-    "learner | system | seeds verified, of 10 | median seconds to train | median seconds to check": {
+    "learner | system | seeds verified, of 10 | median seconds to train | median seconds to check | median gap": {
         f"seeds-{method}-{system}": partial(seeds, method, system)
         for method, system in (("elm", "pendulum"), ("pinn", "pendulum"), ("sga", "pendulum"), ("elm", "lorenz"))
     },

@@ -20,6 +20,8 @@ from planted_loops import Balls, Floats, random_loop
 import adapters
 import certify
 from certify.cli import main
+from certify.specification.cost_factors import CostFactors
+from certify.verification import prover
 from solvers.branch import boxes
 from solvers.branch.frame import Frame
 from solvers.taylor.bounder import TaylorBounder
@@ -77,6 +79,15 @@ def write_system(quantity, bound, folder):
     return options
 
 
+@contextlib.contextmanager
+def given_factors(options):
+    """Takes any factors of `gap` out of the options. The engine is then asked about those, and none are sought."""
+    factors = CostFactors(*options.pop("factors", ()))
+    with patch("certify.verification.subject.CostFactors", lambda **_: factors), patch.dict(prover._SEARCHES):
+        del prover._SEARCHES["gap"]
+        yield
+
+
 def planted_status(problem, folder, solver="taylor", seed=0):
     """The status of the broken condition, which must never be `verified`.
 
@@ -101,6 +112,7 @@ def planted_status(problem, folder, solver="taylor", seed=0):
 
     with (
         random_settings(seed),
+        given_factors(options),
         patch.object(TaylorBounder, "__call__", granting),
         patch("solvers.search.Lookout.search"),
         patch("solvers.search.Lookout.examine"),
@@ -126,7 +138,11 @@ def eased_verdicts(problem, folder, replay=True, seed=0, solver="taylor"):
                 models[name] = folder / f"{name}.onnx"
                 adapters.save(graph, models[name], {})
         options = options | {"certificate": folder / "proof.json"}
-    with random_settings(seed, may_trim=not replay), patch("certify.verification.convergence.proof._BRIEFLY", 0.0):
+    with (
+        random_settings(seed, may_trim=not replay),
+        given_factors(options),
+        patch("certify.verification.convergence.proof._BRIEFLY", 0.0),
+    ):
         verdict = certify.check(system=folder / "system.toml", solver=solver, jobs=1, **models, **options).verdict
     if not replay:
         return verdict, None

@@ -250,6 +250,36 @@ def float32(random, draw):
     return margin(loop, at | {"precision": "float32"}, measure)
 
 
+def priced(loop, measure, index, *ranges):
+    """The quantity is one factor of `gap`, and the other has plenty of room."""
+    at, ample = levels(loop), 30 * (loop.scale + 1 / loop.scale)
+    q, r = " + ".join(f"{x}^2" for x in loop.states), [loop.scale] * len(loop.states)
+    text = loop.text(more="" if loop.controller is None else f'[cost]\nq = "{q}"\nr = {r}')
+
+    def ratios(numbers, point):
+        x, u = point[: len(loop.states)], point[len(loop.states) :] or loop.control(numbers, point)
+        rate = loop.along(numbers, x, loop.formulas(numbers, loop.dynamics, x, u))
+        cost = sum(one * one for one in x) + sum(one * one for one in u) * loop.scale
+        return measure(rate, cost), *in_band(loop, numbers, x, at)
+
+    def ask(bound):
+        return text, at | {"gap": "min", "factors": (ample, bound) if index else (bound, ample)}
+
+    return Quantity("gap", loop, *cube(loop, *ranges), ratios, ask, ample)
+
+
+def overspending(random, draw):
+    """The controller pays a little more than γ times the fall of V."""
+    return priced(draw(controllers=CONTINUOUS), lambda rate, cost: cost / -rate, 0)
+
+
+def bargain(random, draw):
+    """Some input within the limits lowers V by a little more than β times what it costs."""
+    loop = draw(controllers=CONTINUOUS)
+    loop.limit = loop.limit or 0.5
+    return priced(loop, lambda rate, cost: -rate / cost, 1, *[(-loop.limit, loop.limit)] * len(loop.states))
+
+
 KINDS = [
     decrease,
     needle,
@@ -265,4 +295,6 @@ KINDS = [
     period,
     delay,
     float32,
+    overspending,
+    bargain,
 ]

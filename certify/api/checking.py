@@ -58,9 +58,10 @@ class Check:
             return with_advice(verify(self.problem, self._options, budget, watch, self._chain), budget)
         from certify.synthesis.finding import find_value  # it loads scipy
 
-        asked = {"contains": self._options.contains, "require_asymptotic": self._options.require_asymptotic}
+        asked = {name: getattr(self._options, name) for name in ("contains", "require_asymptotic", "gap")}
         # The search judges each V by its region alone. The corollaries are for the one that it finds.
-        found = find_value(self.problem, replace(self._options, contains=None, require_asymptotic=False), budget, watch)
+        region = replace(self._options, contains=None, require_asymptotic=False, gap=None)
+        found = find_value(self.problem, region, budget, watch)
         self.problem = found.problem
         self._writer = self._start_certificate()
         return complete(replace(found, options=replace(found.options, **asked)), budget)

@@ -76,6 +76,8 @@ class MarginSearch:
         self._vary = None if vary is None else list(vary)
         if options.require_asymptotic:
             raise InputError("--require-asymptotic: convergence is not proved over a range. Leave it out of margins.")
+        if options.gap is not None:
+            raise InputError("--gap: the cost is not compared over a range. Leave it out of margins.")
         require_picture(options.plot)
         self.check = Check(replace(options, plot=None, report=None), json, budget)
         problem = self.check.problem
@@ -127,8 +129,8 @@ def margins(
         system: a built-in's name, the path of a system file, or a `System`.
         vary: which of "period", "delay", "gain", "noise" and the names in [parameters] to vary (default: all).
         constant: vary each parameter as one that keeps its value for a whole run, as a tolerance on a mass does.
-        **options: the keywords of `check`, but `require_asymptotic`. `timeout` is for the whole search, and is 600 s by
-            default.
+        **options: the keywords of `check`, but `require_asymptotic` and `gap`. `timeout` is for the whole search, and
+            is 600 s by default.
     """
     given = Options(value=value, system=system, **options)
     return MarginSearch(given, vary, given.budget(), constant=constant).run()

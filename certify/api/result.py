@@ -37,6 +37,7 @@ class Result:
         levels: the levels at which the conditions were decided.
         conditions: how each condition fared, by name.
         asymptotic: the convergence proof, or None unless the conditions are proved.
+        gap: with `gap`, the proved share by which the controller's cost can exceed the least. Otherwise None.
         seconds: the time taken.
         warnings: about the system and the models.
     """
@@ -47,6 +48,7 @@ class Result:
         self.levels: Levels = verification.levels
         self.asymptotic: Asymptotic | None = asymptotic(verification)
         self.rigorous, self.seconds = verification.rigorous, verification.seconds
+        self.gap: float | None = verification.gap
         self.warnings = verification.warnings
         records = condition_records(verification)
         self.conditions = {name: Condition(*(one[f.name] for f in fields(Condition))) for name, one in records.items()}

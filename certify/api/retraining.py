@@ -12,7 +12,7 @@ from certify.systems.system import System
 from certify.verification.options import Options, PathLike, named
 
 DEFAULT_TIMEOUT = 600.0
-RETRAIN_OPTIONS = named("models", "levels", "deployment", "solver", "limits", but=("value", "lyapunov"))
+RETRAIN_OPTIONS = named("models", "levels", "gap", "deployment", "solver", "limits", but=("value", "lyapunov"))
 
 
 @takes_options(RETRAIN_OPTIONS, timeout=DEFAULT_TIMEOUT)

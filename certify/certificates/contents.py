@@ -8,6 +8,7 @@ from typing import Any
 
 from certify.certificates.checker.checker import Proof
 from certify.loop.hold import Hold
+from certify.specification.cost_factors import CostFactors
 from certify.specification.funnel import Funnel
 from certify.specification.levels import Levels
 from certify.specification.tube import Tube
@@ -53,6 +54,7 @@ class Certificate:
     contains: tuple[Box, ...] = ()
     law: str | None = None  # from --law; it is already part of `system`
     steps: tuple[float, ...] = ()  # from --step, for each constant
+    cost_factors: CostFactors | None = None  # of its proof of `gap`
 
     @property
     def files(self) -> dict[Path, str]:

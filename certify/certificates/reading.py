@@ -19,6 +19,7 @@ from certify.certificates.contents import (
 )
 from certify.loop.hold import Hold
 from certify.specification.conditions import ALWAYS
+from certify.specification.cost_factors import CostFactors
 from certify.specification.funnel import Ellipsoid, Funnel
 from certify.specification.levels import Levels
 from certify.specification.problem import with_law
@@ -39,7 +40,7 @@ _REMEDY = "Write it again with `certify check --certificate`."
 _KEYS = {
     *("format", "version", "certify", "checksum", "verdict", "levels", "boundary", "conditions", "tube"),
     *("value", "controller", "law", "system", "plant_folder", "plant_files", "deploy"),
-    *("require_asymptotic", "funnel", "contains", "commands", "steps"),
+    *("require_asymptotic", "funnel", "contains", "commands", "steps", "cost_factors"),
 }
 _STATUSES = ("verified", "refuted", "unknown")
 
@@ -111,6 +112,7 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
         contains=contains,
         law=_field(document, "law", str | None),
         steps=_steps(document, system),
+        cost_factors=_cost_factors(document) if "cost_factors" in document else None,
     )
 
 
@@ -196,6 +198,12 @@ def _model(table: dict[str, Any], folder: Path) -> StoredModel:
     if not (files := _files(table, "files", folder)):
         raise _DamagedError("`files` does not name the model")
     return StoredModel(files, _field(table, "output", str | None))
+
+
+def _cost_factors(document: dict[str, Any]) -> CostFactors:
+    if (factors := _numbers(document, "cost_factors", (2,))).min() <= 0:
+        raise _DamagedError("`cost_factors` must be positive")
+    return CostFactors(*factors.tolist())
 
 
 def _steps(document: dict[str, Any], system: System) -> tuple[float, ...]:

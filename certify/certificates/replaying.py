@@ -56,6 +56,7 @@ def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = Non
         require_asymptotic=certificate.require_asymptotic,
         funnel=certificate.funnel,
         steps=certificate.steps,
+        cost_factors=certificate.cost_factors,
     )
     conditions = [one for one in specify(setting) if one.required or one.name in stored]
     if differing := stored.keys() ^ {one.name for one in conditions}:

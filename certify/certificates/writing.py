@@ -61,6 +61,7 @@ class CertificateWriter:
                 "require_asymptotic": setting.require_asymptotic,
                 **({"contains": [asdict(box) for box in setting.contains]} if setting.contains else {}),
                 "steps": setting.steps,
+                **({"cost_factors": [factors.gamma, factors.beta]} if (factors := setting.cost_factors) else {}),
                 "tube": setting.tube and asdict(setting.tube),
                 "funnel": setting.funnel and _funnel(setting.funnel),
                 "conditions": {name: _condition(finding) for name, finding in kept.items()},

@@ -79,6 +79,7 @@ def _subject(certificate: Certificate, outcome: Replay) -> dict[str, str]:
     digest = hashlib.sha256(system.text.encode(errors="backslashreplace")).hexdigest()
     proved = {name for name, one in outcome.conditions.items() if one.status == "verified"}
     funnel = setting.funnel if "asymptotic" in proved else None
+    factors = setting.cost_factors if "gap" in proved else None
     rows = {
         "value": named(problem.value),
         "controller": controller,
@@ -94,6 +95,7 @@ def _subject(certificate: Certificate, outcome: Replay) -> dict[str, str]:
             if "contains" in proved
         ),
         "steps": _listed(dict(zip(system.constants, setting.steps, strict=False))) if "step" in proved else "",
+        "cost": _listed({"gap": factors.gap, "gamma": factors.gamma, "beta": factors.beta}) if factors else "",
         "convergence": _listed(
             {"rate": funnel.rate, "centre": funnel.ellipsoids[-1].centre.tolist(), "radius": funnel.radius}
         )

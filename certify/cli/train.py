@@ -14,6 +14,7 @@ from certify.support.outputs import require_writable
 from certify.systems import load_system
 from certify.training.iteration import Iteration
 from certify.training.training import METHODS, Trained, train
+from certify.verification.gap import with_smallest_gap
 from certify.verification.options import command_line
 from certify.verification.outcome import Verification
 from solvers.evaluate import evaluate
@@ -65,7 +66,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         group = parser.add_argument_group(title)
         for name, how in settings.items():
             group.add_argument(f"--{name.replace('_', '-')}", **how)
-    add_options(parser, "system", "levels", "deployment", "limits")
+    add_options(parser, "system", "levels", "gap", "deployment", "limits")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -92,13 +93,15 @@ def run(args: argparse.Namespace) -> int:
 
     if args.no_check:
         common.say(args, "It is not checked, so nothing is guaranteed; `certify check` does that.")
-        common.write_json(args, {"verdict": None, **_record(args, trained), "check": None})
+        common.write_json(args, {"verdict": None, "gap": None, **_record(args, trained), "check": None})
         return 0
     budget = options.budget()
     with cancel_on_interrupt(budget.cancel), progress_bar() as watch:
-        result = Result(_blaming_limits(Check(options).run(budget, watch)))
+        result = Result(_blaming_limits(with_smallest_gap(Check(options).run(budget, watch), budget)))
     common.say(args, f"\n{result}")
-    common.write_json(args, {"verdict": result.verdict, **_record(args, trained), "check": result.to_json()})
+    common.write_json(
+        args, {"verdict": result.verdict, "gap": result.gap, **_record(args, trained), "check": result.to_json()}
+    )
     return common.EXIT_CODES[result.verdict]
 
 

@@ -17,7 +17,7 @@ from certify.reporting.assumptions import assumptions
 from certify.reporting.picture import picture, rendered
 from certify.reporting.slices import anchor
 from certify.reporting.summary import credit, explain
-from certify.support.textfile import percent
+from certify.support.textfile import percent, percent_up
 from certify.verification.options import command_line
 from certify.verification.outcome import Finding, Verification
 
@@ -92,6 +92,8 @@ def _figures(result: Verification) -> Iterator[tuple[str, str]]:
             yield name, f"{level:.6g}"
     if result.coverage is not None:
         yield "of the domain", f"≈ {percent(result.coverage)}"
+    if result.gap is not None:
+        yield "above the least cost", f"≤ {percent_up(result.gap)}"
     if (funnel := result.setting.funnel) is not None:
         yield "convergence rate", f"≥ {funnel.rate:g}"
 

@@ -13,7 +13,7 @@ JSON_VERSION = 1
 
 
 def record(result: Verification) -> dict[str, Any]:
-    problem = result.problem
+    problem, factors = result.problem, result.setting.cost_factors
     conditions, convergence = condition_records(result), asymptotic(result)
     report = {
         "verdict": result.verdict,
@@ -21,6 +21,8 @@ def record(result: Verification) -> dict[str, Any]:
         "levels": asdict(result.levels),
         "conditions": {name: one | {"attempts": [*map(asdict, one["attempts"])]} for name, one in conditions.items()},
         "asymptotic": convergence and asdict(convergence),
+        "gap": result.gap,
+        **({"cost_factors": {"gamma": factors.gamma, "beta": factors.beta}} if factors else {}),
         "assumed": assumed(problem.loop),
         "coverage": result.coverage,
         **({"worst_coverage": worst_record(result)} if problem.system.constants else {}),

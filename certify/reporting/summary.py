@@ -9,7 +9,7 @@ import numpy as np
 from certify.reporting.assumptions import assumptions
 from certify.reporting.convergence import asymptotic
 from certify.reporting.witnesses import EASIER, explanation
-from certify.support.textfile import percent, printable, shorten
+from certify.support.textfile import percent, percent_up, printable, shorten
 from certify.verification.decision import TOO_CLOSE
 from certify.verification.outcome import Finding, Verification
 
@@ -39,9 +39,9 @@ def explain(result: Verification) -> Iterator[str]:
     if result.verdict == "verified":
         yield from _guarantee(result)
     elif result.verdict == "refuted":
-        if not result.notes.explains_refutation:
+        if result.conditions_hold or not result.notes.explains_refutation:
             yield from (explanation(one) for one in findings if one.status == "refuted")
-        if not result.notes.paragraphs:
+        if not (result.notes.paragraphs or result.conditions_hold):
             yield "A refutation is about this V and these levels: the controller may still be stable."
     elif result.setting.require_asymptotic and (outcome := asymptotic(result)) and outcome.status != "verified":
         yield (
@@ -107,6 +107,11 @@ def _guarantee(result: Verification) -> Iterator[str]:
             f"{' and '.join(f'{size:g} in {name}' for name, size in sizes if size)}"
             f"{' at a sample' * result.setting.clocked}."
         )
+    if result.gap is not None:
+        yield (
+            f"To bring V down to {levels.c1} from a start in that region, the controller pays at most "
+            f"{percent_up(result.gap)} more than any other that stays in the domain."
+        )
     if not result.rigorous:
         yield "NOT RIGOROUS: a solver that ignores rounding made part of this proof. Repeat it with --solver taylor."
 
@@ -152,6 +157,9 @@ def _open_questions(result: Verification) -> Iterator[str]:
     untried = {name: one.ruling.answer.reason for name, one in result.findings.items() if one.ruling.solver is None}
     for reason in dict.fromkeys(untried.values()):
         yield f"{', '.join(f'`{name}`' for name in untried if untried[name] == reason)}: {reason}."
+    if result.conditions_hold and "gap" in result.findings and result.gap is None:
+        yield "The region is proved, but the gap is not. Try a larger --gap, --eps or --timeout, or a lower --c2."
+        return
     yield (
         "Nothing is guaranteed. If time ran out, raise --timeout (--checkpoint lets a later run go on), or "
         "try a lower --c2 or a larger --eps. If a solver declined, add taylor to --solver. If precision ran out, look "

@@ -7,6 +7,7 @@ from certify.specification.ball import Inner, Nonempty
 from certify.specification.base import Condition
 from certify.specification.boundary import Boundary, ClockBoundary, InwardBoundary, StepBoundary
 from certify.specification.decrease import Decrease, SampledDecrease
+from certify.specification.gap import Gap
 from certify.specification.memory import MemoryRange
 from certify.specification.safe import Safe
 from certify.specification.setpoints import SetpointStep
@@ -65,6 +66,14 @@ def explanation(finding: Finding) -> str:
             return (
                 f"{place}, not above c2, and the memory {system.memory.names[index // 2 % count]} {verb} its range. "
                 "Widen the range, or lower --c2. A memory that is clipped needs a range a little wider than its clip."
+            )
+        case Gap() if index == 2:
+            return f"{place}, and the cost q is negative there. Make it zero at rest, and positive elsewhere."
+        case Gap():
+            fault = "another input lowers V cheaply" if index else "V falls too slowly for what the controller pays"
+            return (
+                f"{place}, and {fault}. The region is proved, but this V does not show so small a gap. `--gap min` "
+                "finds the smallest that it does, and `certify retrain --gap` trains it further."
             )
         case SetpointStep():
             return f"{place}, within c1, and after the step V is above c2. Give a smaller --step, or a lower --c1."

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 from certify.loop.hold import Hold
 from certify.loop.timing import Clock, Jitter
 from certify.loop.variables import Variables
+from certify.specification.cost_factors import CostFactors
 from certify.specification.funnel import Funnel
 from certify.specification.jitter import hold_variables, scenario_motion, tube_motion
 from certify.specification.levels import Levels, Request
@@ -33,6 +34,7 @@ class Setting:
     require_asymptotic: bool = False
     funnel: Funnel | None = None  # a proposal, which the condition `asymptotic` proves
     steps: tuple[float, ...] = ()  # for each constant, the largest step that a settled loop must be able to take
+    cost_factors: CostFactors | None = None  # a proposal, which the condition `gap` proves
 
     @property
     def sampled(self) -> bool:

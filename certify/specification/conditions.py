@@ -7,6 +7,7 @@ from certify.specification.boundary import Boundary, ClockBoundary, InwardBounda
 from certify.specification.convergence import Convergence
 from certify.specification.decrease import Decrease, SampledDecrease, StepDecrease
 from certify.specification.enclosure import Enclosure, tube_disproof
+from certify.specification.gap import Gap
 from certify.specification.held import HoldEnclosure, hold_disproof
 from certify.specification.memory import MemoryRange
 from certify.specification.safe import Safe
@@ -20,7 +21,7 @@ CONDITIONS: list[type[Condition]] = [
     *(Decrease, StepDecrease, SampledDecrease),
     *(Boundary, InwardBoundary, StepBoundary, ClockBoundary),
     *(Inner, Nonempty, MemoryRange, Safe, Enclosure, HoldEnclosure),
-    *(Start, Contains, SetpointStep, Convergence),
+    *(Start, Contains, SetpointStep, Gap, Convergence),
 ]
 ALWAYS = ("decrease", "boundary", "inner", "nonempty")
 

@@ -9,6 +9,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Collection, Mapping
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 from solvers.errors import InputError
@@ -121,6 +122,11 @@ def suggest(word: str, known: Collection[str]) -> str:
 def percent(share: float) -> str:
     """Three digits, but never "100%" of less than the whole."""
     return "over 99.9%" if 0.999 < share < 1 else f"{100 * share:.3g}%"
+
+
+def percent_up(share: float) -> str:
+    """To three digits, rounded up, since it states a bound."""
+    return f"{float(Context(3, ROUND_CEILING).create_decimal(repr(share)).scaleb(2)):g}%"
 
 
 def unrounded(value: float) -> str:

@@ -17,6 +17,7 @@ from certify.support.outputs import require_file, require_writable
 from certify.support.textfile import percent
 from certify.synthesis.attempts import Attempt, Examiner, Round
 from certify.synthesis.files import Files
+from certify.synthesis.narrowing import narrow_gap
 from certify.synthesis.repair import Repair
 from certify.synthesis.resuming import Saved, load_state, save_state
 from certify.synthesis.task import Models, Task, task_for_controller, task_for_design
@@ -31,6 +32,10 @@ from solvers.errors import InputError
 from solvers.taylor.bounder import one_blas_thread
 
 _BEFORE_SHARE = 0.2  # of the time, at most, goes to finding the volume that the model certifies as it is
+_GAP_MISSED = (
+    "The region is proved, but not the gap. Ask for a larger --gap or a lower --c2, or start from a larger model of "
+    "`certify train`."
+)
 
 
 @dataclass(frozen=True)
@@ -155,6 +160,10 @@ class Retraining:
             best = loop.insist(best, repair.stages(models, loop.rounds, budget), budget, after)
         reason = "" if best else obstacle or self._reason(repair, task)
         best = best if best else self._salvage(best, certified)
+        if not reason and isinstance(job.options.gap, float):
+            best = narrow_gap(loop, task, best, job.seed, budget.at_most(0.8 * budget.seconds_left), after)
+        if not reason and job.options.gap is not None and not complete(best.result, budget):
+            reason = _GAP_MISSED
         files = job.files.unverified if reason else job.files
         result = complete(files.write(best, "retrain"), budget)
         for path in [

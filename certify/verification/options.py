@@ -4,6 +4,7 @@ import os
 import shlex
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import Field, dataclass, field, fields
+from decimal import Decimal
 from typing import Any, Literal, TypeAlias
 
 from certify.specification.levels import Request
@@ -38,6 +39,14 @@ def _real(name: str, value: Any, other: str = "") -> float:
 
 def _outer_level(name: str, value: Any) -> float | str:
     return "max" if isinstance(value, str) and value == "max" else _real(name, value, " or `max`")
+
+
+def _gap(name: str, value: Any) -> float | str:
+    if isinstance(value, str) and value.strip() == "min":
+        return "min"
+    is_percent = isinstance(value, str) and value.endswith("%")
+    share = _real(name, value[:-1] if is_percent else value, ", a share such as 1%, or `min`")
+    return positive(name, float(Decimal(repr(share)).scaleb(-2)) if is_percent else share)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,6 +84,9 @@ class Options:
     )
     step: str | None = _option(
         "levels", "CONSTANT=X,...", "prove that a settled loop can take a step of these constants", claim=True
+    )
+    gap: float | str | None = _option(
+        "cost", "X%|min", "prove that the cost is within this share of the least, or find the smallest", _gap, True
     )
     period: float | None = _option("deployment", "SECONDS", "the longest time between samples", _real, claim=True)
     delay: float | None = _option("deployment", "SECONDS", "the longest time until a command acts", _real, claim=True)

@@ -177,6 +177,12 @@ class Verification:
         return "verified" if self.conditions_hold and statuses == {"verified"} else "unknown"
 
     @property
+    def gap(self) -> float | None:
+        """Where it is proved: the share by which the controller's cost can exceed the least."""
+        finding, factors = self.findings.get("gap"), self.setting.cost_factors
+        return factors.gap if factors and finding and finding.status == "verified" and self.conditions_hold else None
+
+    @property
     def rigorous(self) -> bool:
         """False if a solver that ignores rounding made one of the proofs."""
         return all(one.ruling.rigorous for one in self.findings.values() if one.status == "verified")

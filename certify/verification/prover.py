@@ -10,6 +10,7 @@ from certify.specification.conditions import specify
 from certify.specification.problem import Problem
 from certify.verification.convergence import prove_convergence
 from certify.verification.decision import Decision
+from certify.verification.gap import prove_gap
 from certify.verification.options import Options
 from certify.verification.outcome import Finding, Verification
 from certify.verification.rulings import Judge, Watcher, with_cover
@@ -22,7 +23,7 @@ from solvers.taylor import Taylor
 from solvers.taylor.bounder import one_blas_thread
 
 # For each corollary whose claims rest on a proposal: the search that makes the proposal, and proves it on the way.
-_SEARCHES = {"asymptotic": prove_convergence}
+_SEARCHES = {"asymptotic": prove_convergence, "gap": prove_gap}
 
 
 def make_chain(problem: Problem, options: Options) -> Chain:

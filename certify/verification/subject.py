@@ -1,5 +1,6 @@
 """From the options of a check to the system and the models that it is about."""
 
+import math
 import os
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 import adapters
 from certify.loop.wiring import is_derived
 from certify.specification.base import Setting
+from certify.specification.cost_factors import CostFactors
+from certify.specification.gap import gap_obstacle
 from certify.specification.levels import Levels
 from certify.specification.loop import LyapunovLoop
 from certify.specification.problem import Problem, load_problem, with_law, written_value
@@ -44,7 +47,10 @@ def problem_for(options: Options, budget: Budget | None = None) -> Problem:
     elif value is None:
         x = variable(len(system.loop_states))
         value = Graph(x, total(x * x))
-    return load_problem(value, system, options.controller, options.output, options.controller_output, budget)
+    problem = load_problem(value, system, options.controller, options.output, options.controller_output, budget)
+    if options.gap is not None and (obstacle := gap_obstacle(problem.loop.closed)):
+        raise InputError(f"--gap cannot be stated: {system.name} {obstacle}.")
+    return problem
 
 
 def setting_for(loop: LyapunovLoop, options: Options, levels: Levels) -> Setting:
@@ -57,7 +63,12 @@ def setting_for(loop: LyapunovLoop, options: Options, levels: Levels) -> Setting
         contains=read_boxes(options.contains, loop.system),
         require_asymptotic=bool(options.require_asymptotic),
         steps=step_sizes(loop.system, options.step),
+        cost_factors=None if options.gap is None else CostFactors(allowed=_allowed_gap(options.gap)),
     )
+
+
+def _allowed_gap(gap: float | str) -> float:
+    return math.inf if isinstance(gap, str) else gap
 
 
 def unsafe_rest(loop: LyapunovLoop) -> str | None:
