@@ -53,6 +53,7 @@ nav:
       - Grow a region: growing.md
       - Bring your own controller: controllers.md
       - Prove the deployed loop: deployed.md
+      - Meet timed requirements: reach.md
       - Gate a repository: gate.md
       - Repair a refuted model: retraining.md
       - Train by policy iteration: training.md

@@ -16,6 +16,8 @@ _HOMES = {
     "retrain": "certify.api.retraining",
     "simulate": "certify.api.simulating",
     "margins": "certify.api.margins",
+    "reach": "certify.api.reaching",
+    "Reached": "certify.api.reaching",
     "export": "certify.api.exporting",
     "Margins": "certify.api.margins",
     "Margin": "certify.verification.margins",
@@ -43,6 +45,8 @@ if TYPE_CHECKING:
     from certify.api.growing import grow as grow
     from certify.api.margins import Margins as Margins
     from certify.api.margins import margins as margins
+    from certify.api.reaching import Reached as Reached
+    from certify.api.reaching import reach as reach
     from certify.api.result import Condition as Condition
     from certify.api.result import Result as Result
     from certify.api.retrained import Retrained as Retrained

@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 from solvers.claim import Box
 from solvers.evaluate import Evaluator
-from solvers.graph import Graph, affine, apply, concat, variable
+from solvers.graph import Graph, affine, apply, concat, maximum, minimum, variable
 from solvers.reach.process import Goal, Predicate, Process
 
 
@@ -50,6 +50,13 @@ SAMPLES = {
         lambda s: concat([apply("sqrt", s[1]) / s[0] - s[0], apply("log", s[0]) - apply("atan", s[1])]),
     ),
     "kinked": lambda: process([-0.2, 0.4], [0.1, 0.5], lambda s: pendulum(s, network(s, "relu", 1))),
+    "saturated": lambda: process(
+        [-0.1, 0.4],
+        [-0.07, 0.43],
+        lambda s: pendulum(s, minimum(maximum(s[0] * -4.0, -0.5), 0.5) - s[1] * apply("abs", s[1])),
+        horizon=2.0,
+    ),
+    "stiff": lambda: process([1, 0], [1.1, 0.1], lambda s: concat([s[1] - s[0] * s[0] * 0.1, (s[0] + s[1]) * -1500.0])),
     "jumping": lambda: process([0.2, -1], [0.25, -0.95], lambda s: pendulum(s, apply("step", s[0])), horizon=0.6),
     **{
         f"held {name}": lambda name=name: process(

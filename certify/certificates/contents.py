@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from certify.systems.system import System
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
+from solvers.reach.pace import Effort
 
 FORMAT, VERSION = "certify-certificate", 3
 
@@ -61,6 +63,35 @@ class Certificate:
         """Every file that it names, with its SHA-256."""
         models = [model for model in (self.value, self.controller) if isinstance(model, StoredModel)]
         return dict([*(file for model in models for file in model.files), *self.plant_files])
+
+
+@dataclass(frozen=True, eq=False)
+class ReachCertificate:
+    """Of `certify reach`. Its efforts and its unit of time only guide the steps."""
+
+    verdict: str
+    written: System
+    system: System
+    value: StoredModel | str | None
+    controller: StoredModel | None
+    law: str | None
+    plant_files: tuple[tuple[Path, str], ...]
+    intact: bool
+    share: Fraction  # that is asked for
+    tree: list[int]
+    marks: str  # for each leaf of the tree: + if it succeeds, - if it fails, ? if it is open
+    effort: Effort
+    unit: float
+    witness: tuple[str, Array, Effort] | None  # a requirement, and a start with steady disturbances that breaks it
+    region: tuple[Path, str] | None  # the certificate of a region, and its SHA-256
+    centre: Array | None  # of that region
+
+    @property
+    def files(self) -> dict[Path, str]:
+        models = [model for model in (self.value, self.controller) if isinstance(model, StoredModel)]
+        return dict(
+            [*(file for model in models for file in model.files), *self.plant_files, *filter(None, [self.region])]
+        )
 
 
 def checksum(document: dict[str, Any]) -> str:

@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from certify.certificates.contents import (
     FORMAT,
     VERSION,
     Certificate,
+    ReachCertificate,
     StoredCondition,
     StoredModel,
     checksum,
@@ -32,6 +34,7 @@ from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
 from solvers.multipliers import Confinement, MatrixProof, MatrixStep
+from solvers.reach.pace import DEEPEST, Effort
 
 MAX_BYTES = 256 << 20  # a proof keeps some millions of boxes at most, at about five bytes each
 _HEAD_BYTES = 1 << 16
@@ -42,6 +45,11 @@ _KEYS = {
     *("value", "controller", "law", "system", "plant_folder", "plant_files", "deploy"),
     *("require_asymptotic", "funnel", "contains", "commands", "steps", "cost_factors"),
 }
+_REACH_KEYS = {
+    *("format", "version", "certify", "checksum", "verdict", "reach"),
+    *("value", "controller", "law", "system", "plant_folder", "plant_files", "deploy"),
+}
+_PROOF_KEYS = {"share", "unit", "effort", "region", "witness", "tree", "leaves"}
 _STATUSES = ("verified", "refuted", "unknown")
 
 
@@ -49,12 +57,14 @@ class _DamagedError(Exception):
     pass
 
 
-def read_certificate(path: Path) -> Certificate:
+def read_certificate(path: Path) -> Certificate | ReachCertificate:
     document = _document(path)
     try:
         if (version := _field(document, "version", int)) not in range(1, VERSION + 1):
             raise InputError(f"{path}: its format is version {version}, and this reads {VERSION}. Upgrade certify.")
         intact = _field(document, "checksum", str) == checksum(document)
+        if "reach" in document:
+            return _reach_certificate(document, path, intact)
         document = _from_version_1(document) if version == 1 else document
         return _certificate(_from_version_2(document) if version < 3 else document, path, intact)
     except _DamagedError as error:
@@ -116,6 +126,63 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
     )
 
 
+def _reach_certificate(document: dict[str, Any], path: Path, intact: bool) -> ReachCertificate:
+    folder, proof = path.resolve().parent, _field(document, "reach", dict)
+    if unknown := (document.keys() - _REACH_KEYS) | (proof.keys() - _PROOF_KEYS):
+        raise _DamagedError(f"it holds `{shorten(min(unknown))}`, which this release does not know")
+    plant_folder = folder / (_field(document, "plant_folder", str | None) or "")
+    written = parse_system(_field(document, "system", str), f"{path} (the system in it)", plant_folder)
+    value, controller = (_field(document, key, dict | None) for key in ("value", "controller"))
+    share, unit, words = (
+        _field(proof, "share", list),
+        float(_numbers(proof, "unit", ())),
+        _field(proof, "tree", str).split(),
+    )
+    if [type(one) for one in share] != [int, int] or not 0 < share[0] <= share[1] or not unit > 1e-200:
+        raise _DamagedError("`share` must be a fraction above zero and up to one, and `unit` must be positive")
+    if not all(word == "." or (word.isascii() and word.isdigit() and len(word) < 5) for word in words):
+        raise _DamagedError("a `tree` holds something other than axes and dots")
+    if controller is not None and _field(document, "law", str | None) is not None:
+        raise _DamagedError("it holds both a `controller` and a `law`, and only one of them can have been proved")
+    region, witness, centre = _field(proof, "region", dict | None), _field(proof, "witness", dict | None), None
+    if region is not None and _field(region, "centre", list | None) is not None:
+        centre = _numbers(region, "centre", (len(written.states),))
+    if witness is not None:
+        start = _numbers(witness, "start", (len(_field(witness, "start", list)),))
+        witness = _field(witness, "requirement", str), start, _effort(witness)
+    return ReachCertificate(
+        verdict=_status(document, "verdict"),
+        written=written,
+        system=_as_checked(written, document | {"commands": None}),
+        value=None if value is None else _field(value, "formula", str) if "formula" in value else _model(value, folder),
+        controller=None if controller is None else _model(controller, folder),
+        law=_field(document, "law", str | None),
+        plant_files=_files(document, "plant_files", folder),
+        intact=intact,
+        share=Fraction(*share),
+        tree=[LEAF if word == "." else int(word) for word in words],
+        marks=_field(proof, "leaves", str),
+        effort=_effort(proof),
+        unit=unit,
+        witness=witness,
+        region=None if region is None else next(iter(_files(region, "files", folder)), None),
+        centre=centre,
+    )
+
+
+def _effort(owner: dict[str, Any]) -> Effort:
+    table = _field(owner, "effort", dict)
+    tolerance, unknowns, shortest = (
+        float(_numbers(table, "tolerance", ())),
+        _field(table, "unknowns", int),
+        _field(table, "shortest", int),
+    )
+    if not (1e-20 < tolerance <= 1 and 0 < unknowns <= 1024 and 0 <= shortest <= DEEPEST):
+        raise _DamagedError("`effort` is out of range")
+    patience = math.inf if _field(table, "patience", object) is None else float(_numbers(table, "patience", ()))
+    return Effort(tolerance, unknowns, shortest, patience=patience)
+
+
 def _as_checked(system: System, document: dict[str, Any]) -> System:
     deploy, law = _field(document, "deploy", dict), _field(document, "law", str | None)
     if deploy.keys() != {*SETTINGS}:
@@ -123,7 +190,7 @@ def _as_checked(system: System, document: dict[str, Any]) -> System:
     system = with_deployment(system, **deploy)
     if (commands := _field(document, "commands", dict | None)) is not None:
         system = replace(system, deploy=replace(system.deploy, commands=_boxes([commands], len(system.inputs))[0]))
-    elif system.waiting_names:
+    elif system.waiting_names and "reach" not in document:
         raise _DamagedError("`commands` should hold the box of waiting commands")
     return system if law is None else with_law(system, law)
 

@@ -17,6 +17,7 @@ from certify.specification.funnel import Funnel
 from certify.specification.problem import Problem
 from certify.support.textfile import json_ready
 from certify.systems.deployment import SETTINGS
+from certify.systems.system import System
 from certify.verification.options import Options
 from certify.verification.outcome import Finding, Verification
 from certify.verification.subject import written_law
@@ -27,33 +28,65 @@ from solvers.graph import Array
 from solvers.multipliers import MatrixProof
 
 
+class Subject:
+    """The `entries` of a certificate at this path that say what was checked."""
+
+    def __init__(
+        self, path: Path, system: System, value: LoadedModel | None, controller: LoadedModel | None, options: Options
+    ) -> None:
+        self._path, plant_files = path, [one for model in system.models for one in model.files]
+        self.entries = {
+            "value": self._model(value) if options.lyapunov is None else {"formula": options.lyapunov},
+            "controller": self._model(controller),
+            "law": None if options.law is None else written_law(system, options.law),
+            "system": system.text,
+            "plant_folder": self._relative(system.folder or Path.cwd()) if plant_files else None,
+            "plant_files": self.files(plant_files),
+            "deploy": {name: getattr(system.deploy, name) for name in SETTINGS},
+        }
+
+    def _model(self, model: LoadedModel | None) -> dict[str, Any] | None:
+        if model is None:
+            return None
+        if not model.files:
+            raise InputError(
+                f"{self._path}: a certificate names model files, and {model.name} is only in memory. Save it as ONNX "
+                "and check that file."
+            )
+        return {"files": self.files(model.files), "output": model.output}
+
+    def files(self, paths: Iterable[Path]) -> list[dict[str, str]]:
+        return [{"path": self._relative(path), "sha256": file_hash(path)} for path in paths]
+
+    def _relative(self, path: Path) -> str:
+        whole = path.parent.resolve() / path.name
+        try:
+            return Path(os.path.relpath(whole, self._path.resolve().parent)).as_posix()
+        except ValueError:  # it is on another drive
+            return whole.as_posix()
+
+
+def write_document(path: Path, verdict: str, entries: dict[str, Any]) -> None:
+    document = json_ready({"format": FORMAT, "version": VERSION, "certify": __version__, "verdict": verdict} | entries)
+    write_whole(path, json.dumps(document | {"checksum": checksum(document)}, indent=1) + "\n")
+
+
 class CertificateWriter:
     """Made before the proof, so that the hashes are those of the files that were read."""
 
     def __init__(self, path: str | os.PathLike[str], problem: Problem, options: Options) -> None:
         self._path, system = Path(path), problem.system
-        deploy, plant_files = system.deploy, [path for model in system.models for path in model.files]
-        self._subject = {
-            "value": self._model(problem.value) if options.lyapunov is None else {"formula": options.lyapunov},
-            "controller": self._model(problem.controller),
-            "law": None if options.law is None else written_law(system, options.law),
-            "system": system.text,
-            "plant_folder": self._relative(system.folder or Path.cwd()) if plant_files else None,
-            "plant_files": self._files(plant_files),
-            "deploy": {name: getattr(deploy, name) for name in SETTINGS},
-            "commands": asdict(problem.loop.closed.commands) if system.waiting_names else None,
-        }
+        commands = {"commands": asdict(problem.loop.closed.commands) if system.waiting_names else None}
+        self._subject = Subject(self._path, system, problem.value, problem.controller, options).entries | commands
 
     def write(self, result: Verification) -> list[str]:
         """Returns warnings about what the certificate lacks."""
         setting, findings = result.setting, result.findings.items()
         kept = {name: one for name, one in findings if one.condition.required or one.status == "verified"}
-        document = json_ready(
+        write_document(
+            self._path,
+            result.verdict,
             {
-                "format": FORMAT,
-                "version": VERSION,
-                "certify": __version__,
-                "verdict": result.verdict,
                 # Not the margin that the engine happened to reach: the claim is the one that was asked for.
                 "levels": asdict(setting.levels),
                 **self._subject,
@@ -65,9 +98,8 @@ class CertificateWriter:
                 "tube": setting.tube and asdict(setting.tube),
                 "funnel": setting.funnel and _funnel(setting.funnel),
                 "conditions": {name: _condition(finding) for name, finding in kept.items()},
-            }
+            },
         )
-        write_whole(self._path, json.dumps(document | {"checksum": checksum(document)}, indent=1) + "\n")
         return [
             f"{self._path} holds no subdivision for `{name}`, so `certify replay` cannot confirm it."
             for name, finding in kept.items()
@@ -75,26 +107,6 @@ class CertificateWriter:
             and finding.status == "verified"
             and any(ruling.answer.cover is None for ruling in finding.rulings)
         ]
-
-    def _model(self, model: LoadedModel | None) -> dict[str, Any] | None:
-        if model is None:
-            return None
-        if not model.files:
-            raise InputError(
-                f"{self._path}: a certificate names model files, and {model.name} is only in memory. Save it as ONNX "
-                "and check that file."
-            )
-        return {"files": self._files(model.files), "output": model.output}
-
-    def _files(self, paths: Iterable[Path]) -> list[dict[str, str]]:
-        return [{"path": self._relative(path), "sha256": file_hash(path)} for path in paths]
-
-    def _relative(self, path: Path) -> str:
-        whole = path.parent.resolve() / path.name
-        try:
-            return Path(os.path.relpath(whole, self._path.resolve().parent)).as_posix()
-        except ValueError:  # it is on another drive
-            return whole.as_posix()
 
 
 def _condition(finding: Finding) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from solvers.errors import InputError
 COMMANDS = {
     "check": "prove or refute the Lyapunov conditions of a model",
     "grow": "find the largest region that verifies, and a controller for it",
+    "reach": "prove that every start in a box meets timed requirements",
     "inspect": "show what is read from a model file",
     "train": "learn a value function by policy iteration",
     "retrain": "repair a refuted model with its counterexamples",

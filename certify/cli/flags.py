@@ -8,13 +8,13 @@ from certify.support.arguments import flag
 from certify.verification.options import OPTIONS, Options, named
 
 
-def add_options(parser: argparse.ArgumentParser, *wanted: str) -> None:
-    """Each of `wanted` names an option, or a group of them such as "models" or "levels"."""
+def add_options(parser: argparse.ArgumentParser, *wanted: str, **reworded: str) -> None:
+    """Each of `wanted` names an option, or a group of them such as "models" or "levels". Keywords replace its help."""
     groups: dict[str, Any] = {}
     for name in named(*wanted):
         about = OPTIONS[name].metadata
         group = groups[about["group"]] = groups.get(about["group"]) or parser.add_argument_group(about["group"])
-        words = {"help": about["help"].replace("%", "%%"), "metavar": about["metavar"]}
+        words = {"help": reworded.get(name, about["help"]).replace("%", "%%"), "metavar": about["metavar"]}
         if name == "value":
             group.add_argument(name, nargs="?", **words)
         elif about["metavar"] is None:

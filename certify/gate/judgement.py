@@ -19,10 +19,13 @@ def objection(result: Verification) -> tuple[str, str] | None:
 
 
 def dissent(certificate: Path, budget: Budget, watch: Watcher | None) -> tuple[str, str] | None:
-    from certify.certificates.reading import read_certificate  # these load Arb
+    from certify.certificates.contents import Certificate  # these load Arb
+    from certify.certificates.reach_replaying import replay_reach
+    from certify.certificates.reading import read_certificate
     from certify.certificates.replaying import replay
 
-    outcome = replay(read_certificate(certificate), budget, watch)
+    stored = read_certificate(certificate)
+    outcome = replay(stored, budget, watch) if isinstance(stored, Certificate) else replay_reach(stored, budget, watch)
     if outcome.verdict == "verified":
         return None
     faults = (f"`{name}`: {one.detail}" for name, one in outcome.conditions.items() if one.status == outcome.verdict)

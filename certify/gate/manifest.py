@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from certify.api.reaching import REACH_OPTIONS
 from certify.support.textfile import check_keys, parse_toml, read_text, suggest
 from certify.systems import BUILT_IN, builtin_text
 from certify.verification.options import OPTIONS
@@ -19,24 +20,30 @@ _ABOUT = {name: one.metadata for name, one in OPTIONS.items() if one.metadata["c
 _SWITCHES = [name for name, about in _ABOUT.items() if about["metavar"] is None]
 _WORDS = ["name", *(name for name, about in _ABOUT.items() if about["metavar"] and not about["number"])]
 KEYS = ("name", *_ABOUT, "contains")
-_HEADER = re.compile(r"""\s*\[\[\s*["']?check["']?\s*\]\]""")
+_REACH_KEYS = ("name", *(name for name in _ABOUT if name in REACH_OPTIONS), "share")
+_KINDS = ("check", "reach")
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One [[check]]."""
+    """One [[check]] or [[reach]]."""
 
     name: str
     line: int | None
     folder: Path
     table: dict[str, Any]
+    kind: str = "check"
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return KEYS if self.kind == "check" else _REACH_KEYS
 
     def settings(self) -> dict[str, Any]:
         """The table, checked, with its paths made usable from here."""
-        check_keys(self.table, KEYS, "[[check]]")
-        for key in ("value", "system"):
+        check_keys(self.table, self.keys, f"[[{self.kind}]]")
+        for key in ("value", "system") if self.kind == "check" else ("system",):
             if key not in self.table and not (key == "value" and "lyapunov" in self.table):
-                raise InputError(f'[[check]] has no `{key}`. Add {key} = "...".')
+                raise InputError(f'[[{self.kind}]] has no `{key}`. Add {key} = "...".')
         for key, value in self.table.items():
             if key in _WORDS and not (isinstance(value, str) and value and "\0" not in value):
                 raise InputError(f"`{key}` is {value!r}. Give text, in quotes.")
@@ -87,30 +94,34 @@ def read_manifest(path: Path) -> Manifest:
     table, faults = parse_toml(text, str(path)), []
     for key in table:
         try:
-            check_keys({key: None}, ("watch", "check"), str(path))
+            check_keys({key: None}, ("watch", *_KINDS), str(path))
         except InputError as error:
             faults.append(f"{path}: `{key}` belongs under a [[check]]. Move it there." if key in KEYS else str(error))
-    checks, watch = table.get("check", []), table.get("watch", [])
-    checks, watch = [checks] if isinstance(checks, dict) else checks, [watch] if isinstance(watch, str) else watch
-    if not isinstance(checks, list) or not all(isinstance(check, dict) for check in checks):
-        checks = []
-    if not checks:
+    entries, watch = list[Entry](), table.get("watch", [])
+    watch = [watch] if isinstance(watch, str) else watch
+    for kind in _KINDS:
+        tables = [table[kind]] if isinstance(table.get(kind), dict) else table.get(kind, [])
+        if isinstance(tables, list) and all(isinstance(one, dict) for one in tables):
+            entries += _entries(kind, tables, text, path.parent, {entry.name for entry in entries})
+        elif kind == "reach" or "reach" in table:
+            faults.append(f"{path}: `{kind}` must be tables. Write [[{kind}]] above each.")
+    if not entries:
         faults.append(f"{path}: it holds no check, so it guards nothing. Add a [[check]] with `value` and `system`.")
     if not isinstance(watch, list) or not all(isinstance(one, str) and one and "\0" not in one for one in watch):
         faults.append(f'{path}: `watch` is {watch!r}. Give a list of patterns, as in ["models/*.onnx"].')
         watch = []
-    return Manifest(path, tuple(_entries(checks, text, path.parent)), tuple(watch), tuple(faults))
+    return Manifest(path, tuple(entries), tuple(watch), tuple(faults))
 
 
-def _entries(checks: list[dict[str, Any]], text: str, folder: Path) -> Iterator[Entry]:
-    lines = [number for number, line in enumerate(text.split("\n"), 1) if _HEADER.match(line)]
-    taken: set[str] = set()
-    for index, check in enumerate(checks):
-        words = (check.get(key) for key in ("name", "controller", "value"))
-        name = next((word for word in words if isinstance(word, str) and word), f"check {index + 1}")
-        name = f"{name} (check {index + 1})" if name in taken else name
+def _entries(kind: str, tables: list[dict[str, Any]], text: str, folder: Path, taken: set[str]) -> Iterator[Entry]:
+    header = re.compile(rf"""\s*\[\[\s*["']?{kind}["']?\s*\]\]""")
+    lines = [number for number, line in enumerate(text.split("\n"), 1) if header.match(line)]
+    for index, table in enumerate(tables):
+        words = (table.get(key) for key in ("name", "controller", "value"))
+        name = next((word for word in words if isinstance(word, str) and word), f"{kind} {index + 1}")
+        name = f"{name} ({kind} {index + 1})" if name in taken else name
         taken.add(name)
-        yield Entry(name, lines[index] if len(lines) == len(checks) else None, folder, check)
+        yield Entry(name, lines[index] if len(lines) == len(tables) else None, folder, table, kind)
 
 
 def _portable(text: str) -> str:

@@ -9,8 +9,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from certify.api.checking import Check
+from certify.api.reaching import Reach
 from certify.gate.judgement import dissent, objection
 from certify.gate.manifest import KEYS, Entry, Manifest
+from certify.reporting.reach import explain_reach, summarise_reach
 from certify.reporting.summary import summarise
 from certify.support.arguments import as_arguments
 from certify.support.memory import ran_out
@@ -72,16 +74,17 @@ class Gate:
         if self.budget.cancel.is_set():
             return Outcome(entry.name, "unknown", "The gate was interrupted before this check.")
         try:
+            decide = self._reach if entry.kind == "reach" else self._check
             if not self.replay:
-                return self._check(entry, None)
+                return decide(entry, None)
             with tempfile.TemporaryDirectory(prefix="certify-") as folder:
-                return self._check(entry, Path(folder) / "certificate.json")
+                return decide(entry, Path(folder) / "certificate.json")
         except Exception as error:
             if ran_out(error):
                 return Outcome(entry.name, "unknown", "Memory ran out.")
             if isinstance(error, InputError):
                 where = f"{self.manifest.path}, line {entry.line}" if entry.line else self.manifest.path
-                return Outcome(entry.name, "bad input", f"{where}: {as_arguments(str(error), KEYS)}")
+                return Outcome(entry.name, "bad input", f"{where}: {as_arguments(str(error), entry.keys)}")
             message = f"A fault in certify, not a verdict ({type(error).__name__}: {error}). Please report it."
             return Outcome(entry.name, "crashed", message, traceback.format_exc())
 
@@ -105,6 +108,23 @@ class Gate:
         facts += [f"converges at rate {funnel.rate:g}"] if (funnel := result.setting.funnel) else []
         facts += ["replayed"] if certificate else []
         return Outcome(entry.name, "verified", ", ".join(facts), text, warnings)
+
+    def _reach(self, entry: Entry, certificate: Path | None) -> Outcome:
+        given = entry.settings()
+        share = given.pop("share", None)
+        options = Options(timeout=given.pop("timeout", self.seconds), certificate=certificate, **given)
+        budget, reaching = self.budget.at_most(options.budget().seconds_left), Reach(options, share)
+        with self.display() as watch:
+            result = reaching.run(budget, watch)
+        status: str = result.verdict
+        message = " ".join(explain_reach(result))
+        if status == "verified" and certificate is not None:
+            reaching.write(result)
+            with self.display() as watch:
+                status, message = dissent(certificate, budget, watch) or (status, f"{message} It is replayed.")
+        return Outcome(
+            entry.name, status, as_arguments(message, entry.keys), summarise_reach(result), result.mission.warnings
+        )
 
 
 def exit_code(outcomes: list[Outcome]) -> int:

@@ -160,9 +160,10 @@ class ClosedLoop:
 
     @cached_property
     def cover(self) -> Box:
-        """The plant's domain, and then the `commands`."""
+        """The plant's domain, with room for an angle to pass its end during a hold, and then the `commands`."""
         domain, commands = self.system.domain, self.commands
-        return Box(np.append(domain.low, commands.low), np.append(domain.high, commands.high))
+        room = np.isin(np.arange(len(domain.low)), self.system.angles) * 1.5
+        return Box(np.append(domain.low - room, commands.low), np.append(domain.high + room, commands.high))
 
     def linearise(self, point: Array, steps: Array | None = None) -> Array:
         """The Jacobian of the ideal flow, or of the step's change, without the constants."""

@@ -1,7 +1,7 @@
 """The controller as it is deployed: what it reads, its limits, its memory and its rounding.
 
 Its readings are the measured states, its memory, and the parameters that it knows. It takes every other parameter at
-its nominal value. A static law is a controller with no memory.
+its nominal value. It reads an angle in [-π, π]. A static law is a controller with no memory.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from certify.loop.variables import NOTHING, Block
 from solvers.claim import Box
 from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, Node, affine, concat, constant, maximum, minimum
+from solvers.periodic import on_circle
 from solvers.unknowns import anything_within
 
 GAIN = "(gain)"  # no name in a system file looks like this
@@ -63,6 +64,9 @@ class Controller:
 
     def output(self, readings: Node, errors: Node | None = None, rounded: bool = False) -> Node:
         """The command within its limits. It is defined only if the controller is, outside the domain too."""
+        return on_circle(lambda read: self._output(read, errors, rounded), readings, self.system.angles)
+
+    def _output(self, readings: Node, errors: Node | None, rounded: bool) -> Node:
         system, asked = self.system, self.command(readings)  # each evaluation may take its own side of a jump
         rounding = rounding_error(self.command, readings) if rounded and system.deploy.precision else None
         if errors is not None and system.deploy.gain is not None:
@@ -92,12 +96,12 @@ class Controller:
         return Graph(given, memory.next(concat([given[:count], saturate(system.limits, given[count:])])))
 
     def _computed(self, graph: Graph, arguments: Node, rounded: bool) -> Node:
-        exact = graph(arguments)
-        return (
-            exact + anything_within(rounding_error(graph, arguments))
-            if rounded and self.system.deploy.precision
-            else exact
-        )
+        def computed(read: Node) -> Node:
+            if rounded and self.system.deploy.precision:
+                return graph(read) + anything_within(rounding_error(graph, read))
+            return graph(read)
+
+        return on_circle(computed, arguments, self.system.angles)
 
 
 def saturate(limits: Box, u: Node) -> Node:

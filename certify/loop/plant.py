@@ -8,6 +8,7 @@ import numpy as np
 from certify.loop.variables import NOTHING, Block
 from certify.systems.system import Constraint, System
 from solvers.graph import Graph, Node, affine, concat, constant, maximum, minimum, total
+from solvers.periodic import on_circle
 from solvers.structure import bind, element, inputs_used, steps_in
 
 
@@ -59,9 +60,10 @@ class Plant:
         return concat(element(both, index) for index in range(n)), both[n:]
 
     def excess(self, constraint: Constraint, x: Node, u: Node | None, parameters: Node | None) -> Node:
-        """Positive where an inequality of [safe] is broken."""
+        """Positive where an inequality of [safe] or [require] is broken. It reads an angle in [-π, π]."""
         nominal = constant(self.parameters.nominal)
-        return bind(constraint.excess, x, self.acting(u, parameters), parameters or nominal)
+        others = self.acting(u, parameters), parameters or nominal
+        return on_circle(lambda read: bind(constraint.excess, read, *others), x, self.system.angles)
 
     def excesses(self, x: Node, u: Node | None, parameters: Node | None) -> Iterator[Node]:
         return (self.excess(constraint, x, u, parameters) for constraint in self.system.safe)

@@ -11,6 +11,7 @@ from certify.systems.system import System
 from solvers.differentiate import gradient, pullback
 from solvers.errors import InputError
 from solvers.graph import Array, Graph, Node, affine, concat, constant, select, substitute, variable
+from solvers.periodic import is_periodic
 from solvers.structure import is_affine, steps_in
 
 
@@ -71,6 +72,11 @@ def require_value(system: System, value: Graph, name: str = "the value function"
         raise InputError(
             f"{name}: it gives {value.output.size} values, but a value function gives 1. Choose another output with "
             "--output; if this is a policy, pass it as --controller."
+        )
+    for angle in (system.states[axis] for axis in system.angles if not is_periodic(value, axis)):
+        raise InputError(
+            f"{name}: it cannot be shown to be periodic in the angle {angle}. Let it take {angle} only through "
+            f"cos({angle}) and sin({angle}), as a V from `certify grow` does."
         )
     if steps_in(value.output):
         raise InputError(

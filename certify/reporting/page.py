@@ -33,26 +33,63 @@ class Section:
     command: str | None = None  # that makes it again
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Contents:
+    """What a page shows, as plain text."""
+
+    verdict: str
+    heading: str
+    subject: str
+    explanation: Sequence[str]
+    assumed: str
+    warnings: Sequence[str]
+    figures: Sequence[tuple[str, str]]
+    picture: bytes
+    caption: str
+    rows: Sequence[tuple[str, str, str, list[str]]]  # a condition's name, status, statement and notes
+    command: str
+    system: str
+    seconds: float
+    section: Section | None = None
+
+
 def page(result: Verification, section: Section | None = None) -> bytes:
     problem = result.problem
     models = " with ".join(Path(model.name).name for model in problem.models)
+    findings = result.findings.items()
+    return filled_page(
+        Contents(
+            verdict=result.verdict,
+            heading=result.verdict.capitalize() + (" (not rigorous)" if result and not result.rigorous else ""),
+            subject=f"{models} on {problem.system.name}",
+            explanation=list(explain(result)),
+            assumed=assumptions(problem.loop),
+            warnings=problem.warnings,
+            figures=list(_figures(result)),
+            picture=picture(result, "png", titled=False),
+            caption=_caption(result),
+            rows=[(name, one.status, one.condition.statement, list(_notes(result, one))) for name, one in findings],
+            command=command_line("check", result.claim()),
+            system=problem.system.text,
+            seconds=result.seconds,
+            section=section,
+        )
+    )
+
+
+def filled_page(contents: Contents) -> bytes:
     text = {
-        "verdict": result.verdict,
-        "heading": result.verdict.capitalize() + (" (not rigorous)" if result and not result.rigorous else ""),
-        "subject": f"{models} on {problem.system.name}",
-        "assumed": assumptions(problem.loop),
-        "caption": _caption(result),
-        "command": command_line("check", result.claim()),
-        "system": problem.system.text,
-        "footer": f"Checked by certify {__version__} in {result.seconds:.2f} s.",
-        "picture": base64.b64encode(picture(result, "png", titled=False)).decode(),
+        key: getattr(contents, key)
+        for key in ("verdict", "heading", "subject", "assumed", "caption", "command", "system")
     }
+    text["footer"] = f"Checked by certify {__version__} in {contents.seconds:.2f} s."
+    text["picture"] = base64.b64encode(contents.picture).decode()
     markup = {
-        "explanation": "\n".join(f"<p>{_prose(paragraph)}</p>" for paragraph in explain(result)),
-        "warnings": "\n".join(f'<p class="warning">Warning: {_prose(one)}</p>' for one in problem.warnings),
-        "levels": "\n".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in _figures(result)),
-        "conditions": "\n".join(_rows(result)),
-        "section": "\n".join(_section(section)) if section else "",
+        "explanation": "\n".join(f"<p>{_prose(paragraph)}</p>" for paragraph in contents.explanation),
+        "warnings": "\n".join(f'<p class="warning">Warning: {_prose(one)}</p>' for one in contents.warnings),
+        "levels": "\n".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in contents.figures),
+        "conditions": "\n".join(_row(*row) for row in contents.rows),
+        "section": "\n".join(_section(contents.section)) if contents.section else "",
     }
     template = Template(files("certify.reporting").joinpath("page.html").read_text(encoding="utf-8"))
     html = template.substitute({key: escape(value) for key, value in text.items()} | markup)
@@ -98,14 +135,9 @@ def _figures(result: Verification) -> Iterator[tuple[str, str]]:
         yield "convergence rate", f"≥ {funnel.rate:g}"
 
 
-def _rows(result: Verification) -> Iterator[str]:
-    for name, finding in result.findings.items():
-        yield _row(name, finding.status, finding.condition.statement, list(_notes(result, finding)))
-
-
 def _row(name: str, status: str, statement: str, notes: list[str]) -> str:
     return (
-        f'<tr><th scope="row">{name}</th><td><span class="status {status}">{status}</span></td>'
+        f'<tr><th scope="row">{escape(name)}</th><td><span class="status {status}">{status}</span></td>'
         f"<td>{_prose(statement)}</td><td>{'<br>'.join(map(escape, notes))}</td></tr>"
     )
 

@@ -126,7 +126,7 @@ def explanation(finding: Finding) -> str:
                 f"{place}, not above c2, and the constraint `{constraint.name}` ({constraint.text}) is missed by "
                 f"{excess:.6g}. {remedy}"
             )
-        case Contains() if not system.domain.contains(state[:n]):
+        case Contains() if not system.domain.contains(system.turned_back(state[:n])):
             return f"`{condition.name}` reaches outside the domain, at {system.describe(state[:n])}."
         case Contains():
             return f"{place}, above c2 = {levels.c2}. The controller is certified, but on less than the box."

@@ -81,6 +81,7 @@ class Integrator:
             progress.work, progress.stiff = progress.work - 1, progress.stiff or turn == _MOST_EXPLICIT
             if self._system.discrete:
                 columns[:n], progress.cost = (values := self._field(columns))[:n], progress.cost + values[n]
+                self._turn_back(columns)
                 return
             now, step = columns[:, active], np.minimum(progress.step[active], left[active])
             size = np.abs((now[:n] - self._rest) / self._scale).max(axis=0) + _FLOOR
@@ -89,6 +90,7 @@ class Integrator:
             good = (error <= self._tolerance) | ((step <= shortest) & (error * size <= 0.02 * size + _FLOOR))
             moved = active[good]
             columns[:n, moved] += result[:n, good]
+            self._turn_back(columns)
             progress.cost[moved] += result[n, good]
             left[moved] -= step[good]
             wanted = step * np.clip(0.85 * (self._tolerance / error) ** (1 / 3), 0.2, 5.0)
@@ -106,6 +108,10 @@ class Integrator:
                 progress.ending[active[outside(columns[:, active])]] = Ending.LEFT
             if not (active := active[progress.ending[active] == 0]).size:
                 return
+
+    def _turn_back(self, columns: Array) -> None:
+        if self._system.angles:
+            columns[: len(self._rest)] = self._system.turned_back(columns[: len(self._rest)].T).T
 
     @cached_property
     def _field(self) -> Callable[[Array], Array]:

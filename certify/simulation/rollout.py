@@ -142,7 +142,7 @@ class Rollout:
         """One column of the variables for each run."""
         variables, scenario = self._variables, self._scenario
         points = np.tile(variables.nominal, (len(starts), 1))
-        points[:, : self._loop.size] = starts
+        points[:, : self._loop.size] = self._loop.system.turned_back(starts)
         for name in variables.blocks.keys() & {"parameters", "noise"}:
             block, values = variables.blocks[name], variables.part(name, points)
             if scenario is not None:

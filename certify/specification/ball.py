@@ -55,7 +55,7 @@ class Nonempty(Condition):
             point = Box(loop.equilibrium, loop.equilibrium)
             return [Claim(self.name, loop.x, (point,), (Inequality(loop.value, "<=", self.levels.c1),))]
         start, moves = starts_in(loop, None), ranged is not None and ranged.equilibrium is not None
-        rooms = [room(start.state, self.system.domain, axis) for axis in range(len(self.system.states) * moves)]
+        rooms = [room(start.state, self.system.domain, axis) for axis in self.system.faced if moves]
         holds = [
             Inequality(loop.function(start.state), "<=", self.levels.c2),
             *(Inequality(one, ">=", 0.0) for one in rooms),

@@ -7,7 +7,7 @@ import numpy as np
 
 from certify.specification.base import Condition, level_first
 from solvers.claim import Box, Claim, Inequality
-from solvers.graph import Node
+from solvers.graph import Node, constant
 
 
 def room(values: Node, box: Box, axis: int) -> Node:
@@ -27,9 +27,18 @@ class Boundary(Condition):
         return "V > c2 on the domain's boundary"
 
     def make_claims(self) -> list[Claim]:
-        """V > c2 on every face of Ω. Only the plant's states have faces."""
-        loop, faces = self.loop, self.loop.domain.faces()[: 2 * len(self.system.states)]
-        return [Claim(self.name, loop.x, faces, (Inequality(loop.value, ">", self.levels.c2),))]
+        """V > c2 on every face of Ω. Only the plant's states have faces, and no angle does."""
+        loop, every = self.loop, self.loop.domain.faces()
+        faces = tuple(face for axis in self.system.faced for face in every[2 * axis : 2 * axis + 2])
+        return (
+            [Claim(self.name, loop.x, faces, (Inequality(loop.value, ">", self.levels.c2),))]
+            if faces
+            else self._no_faces()
+        )
+
+    def _no_faces(self) -> list[Claim]:
+        """Where every state is an angle, there is nothing to prove."""
+        return [level_first(self.within_region(Inequality(constant(1.0), ">", 0.0)))]
 
     def _inward(self, state: Node, flow: Node, axis: int, sampled_value: Node) -> Inequality:
         """(xᵢ - x*ᵢ) Fᵢ < 0, which on or beyond a face is inward, since x* lies between the faces."""
@@ -52,7 +61,7 @@ class InwardBoundary(Boundary):
         """
         motion, claims = self.setting.motion, []
         faces = motion.variables.ranges.faces()
-        for axis in range(len(self.system.states)):
+        for axis in self.system.faced:
             inward = self._inward(motion.state, motion.flow, axis, motion.sampled_value)
             if self.setting.sampled:
                 inside = Inequality(room(motion.state, self.system.domain, axis), ">", 0.0)
@@ -61,7 +70,7 @@ class InwardBoundary(Boundary):
                 # The first alternative steers the splitting, and a flow such as x' = v would have only v split.
                 sides = faces[2 * axis : 2 * axis + 2]
                 claims.append(replace(level_first(self.within_region(inward)), regions=sides, focus=None))
-        return claims
+        return claims or self._no_faces()
 
 
 class StepBoundary(Boundary):
@@ -81,8 +90,8 @@ class StepBoundary(Boundary):
         """Each coordinate of x⁺ is within the domain's range wherever V(x) ≤ c2."""
         successor, domain = self.setting.motion.successor, self.system.domain
         assert successor is not None
-        rooms = [Inequality(room(successor, domain, axis), ">=", 0.0) for axis in range(len(domain.low))]
-        return [level_first(self.within_region(one)) for one in [*rooms, *self._bounded_commands()]]
+        rooms = [Inequality(room(successor, domain, axis), ">=", 0.0) for axis in self.system.faced]
+        return [level_first(self.within_region(one)) for one in [*rooms, *self._bounded_commands()]] or self._no_faces()
 
     def limit_claims(self) -> list[Claim]:
         """Unless more is asked for, the default c2 is the least V on the boundary, as in continuous time."""
@@ -123,9 +132,11 @@ class ClockBoundary(StepBoundary):
                 at=now,
             )
             for now in self.setting.instants
-            for axis in range(len(self.system.states))
+            for axis in self.system.faced
         ]
-        return [level_first(one) for one in (*claims, *map(self.within_region, self._bounded_commands()))]
+        return [
+            level_first(one) for one in (*claims, *map(self.within_region, self._bounded_commands()))
+        ] or self._no_faces()
 
     def limit_claims(self) -> list[Claim]:
         """Unless more is asked for, the default c2 is also below the least V on the boundary."""

@@ -35,6 +35,7 @@ class Convergence(Condition):
             return [self.false_claim(self.loop.domain)]
         chain, last = funnel.ellipsoids, funnel.ellipsoids[-1]
         return [
+            *map(self.stays_off_the_seam, self.system.angles),
             *([] if funnel.level >= self.levels.c1 else [self.descends(funnel.level)]),
             *(self.enters(funnel.level, chain[:k], chain[k]) for k in range(len(chain))),
             (self.contracts_along if funnel.by_directions else self.contracts)(last, funnel.rate),
@@ -47,6 +48,14 @@ class Convergence(Condition):
         loop, radii = self.loop, self.levels.radii(self.loop.x.size)
         low, high = np.nextafter([loop.equilibrium - radii, loop.equilibrium + radii], [[-np.inf], [np.inf]])
         return Box(np.maximum(low, loop.domain.low), np.minimum(high, loop.domain.high))
+
+    def stays_off_the_seam(self, angle: int) -> Claim:
+        """Where V ≤ c1 this angle is within 3 of x*, and so is its next value. It is then a state like any other."""
+        loop = self.loop
+        offset = loop.x[angle] - loop.equilibrium[angle]
+        size = apply("abs", offset + loop.flow[angle] if self.system.discrete else offset)
+        alternatives = (Inequality(size, "<", 3.0), Inequality(loop.value, ">", self.levels.c1))
+        return Claim(self.name, loop.x, (self.inner_box,), alternatives)
 
     def descends(self, level: float) -> Claim:
         """Where V ≤ c1, V falls, or is below the level (in discrete time: is so after the step)."""

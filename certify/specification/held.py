@@ -38,6 +38,8 @@ class HoldEnclosure(Condition):
         closed, domain = self.loop.closed, self.system.domain
         commands = closed.commands if self.system.deploy.delay_samples else self.system.widest_limits
         known = Box(np.append(domain.low, commands.low), np.append(domain.high, commands.high))
+        if hold.strides > 1:  # nothing keeps an angle within its one turn after the first stride
+            known.low[list(self.system.angles)], known.high[list(self.system.angles)] = -np.inf, np.inf
         variables = closed.variables(parameters=closed.plant.varying[:0])
         outside = Inequality(self.loop.function(variables.state), ">", self.levels.c2)
         for holds in _in_cover(self, hold, variables, known):

@@ -12,6 +12,7 @@ from certify.loop.wiring import command, is_derived, optimal, require_value
 from certify.systems.system import System
 from solvers.claim import Box
 from solvers.differentiate import gradient, pullback
+from solvers.errors import InputError
 from solvers.graph import (
     Apply,
     Array,
@@ -114,6 +115,8 @@ class LyapunovLoop:
 
 def close_loop(system: System, value: Graph, controller: Graph | None) -> LyapunovLoop:
     """The plant under `controller`, or else under the system's law, or else under the controller derived from V."""
+    if system.stand_in_domain:
+        raise InputError(f"{system.name}: {system.stand_in_domain} Only `certify reach` does without.")
     require_value(system, value)
     if not (is_derived(system, controller) and system.states == system.readings == system.loop_states):
         return LyapunovLoop(ClosedLoop(system, command(system, value, controller)), value)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import adapters
+from certify.loop.recurrent import with_hidden_state
 from certify.loop.wiring import require_controller, require_value
 from certify.specification.loop import LyapunovLoop, close_loop
 from certify.systems import load_system, parse_law, parse_value, with_deployment
@@ -37,7 +38,9 @@ class Problem:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self.system.warnings, *(warning for model in self.models for warning in model.warnings))
+        left = f"{self.system.name}: [require] is not proved here. `certify reach` proves it."
+        own = (*self.system.warnings, *([left] if self.system.requirements else []))
+        return (*own, *(warning for model in self.models for warning in model.warnings))
 
     @property
     def imperfections(self) -> list[str]:
@@ -79,8 +82,10 @@ def load_problem(
 ) -> Problem:
     """Raises TimeoutError if the budget is spent before the models are read."""
     plant = with_deployment(load_system(system))
+    policy = None
+    if controller is not None:
+        plant, policy = load_policy(controller, plant, controller_output, budget)
     model = load_value(value, plant, output, budget)
-    policy = None if controller is None else load_controller(controller, plant, controller_output, budget)
     return Problem(plant, model, policy, close_loop(plant, model.graph, policy.graph if policy else None))
 
 
@@ -105,6 +110,25 @@ def load_controller(
     model = adapters.load(source, output, inputs=len(seen.low), domain=seen, budget=budget)
     require_controller(system, model.graph, model.name)
     return model
+
+
+def load_policy(
+    source: Any, system: System, output: str | None = None, budget: Budget | None = None
+) -> tuple[System, adapters.LoadedModel]:
+    """Like `load_controller`, but the model may be recurrent. Its hidden state is then memory of the system."""
+    whole = _observed_range(system)
+    count = len(whole.low) - system.hidden
+    model = adapters.load(source, output, inputs=len(whole.low), domain=whole, budget=budget, observed=count)
+    if (size := model.memory) and not system.hidden:
+        if not system.discrete and system.deploy.clock is None:
+            raise InputError(
+                f"{model.name}: it is recurrent, so it needs its rate. Give --clock, or `clock` under [deploy]."
+            )
+        system = with_hidden_state(system, model.graph, size, whole)
+    if size:
+        model = replace(model, graph=Graph(model.graph.input, model.graph.output[:-size]), memory=0)
+    require_controller(system, model.graph, model.name)
+    return system, model
 
 
 def _observed_range(system: System) -> Box:

@@ -6,7 +6,6 @@ from certify.specification.base import Condition, with_exact_bound
 from certify.systems.system import Constraint
 from solvers.claim import Claim, Inequality, Relation
 from solvers.graph import variable, walk
-from solvers.structure import bind
 
 
 class Safe(Condition):
@@ -24,11 +23,12 @@ class Safe(Condition):
     def _claims(self, constraint: Constraint) -> Iterator[Claim]:
         """It holds wherever V ≤ c2, for every input and parameter that can go with that state."""
         loop, x = self.loop, self.loop.closed.parts(self.loop.x)[0]
-        others = variable(constraint.excess.input.size - x.size)
-        excess = bind(constraint.excess, x, others)
+        sizes = (len(self.system.inputs), len(loop.closed.plant.parameters))
+        u, parameters = (variable(size) if size else None for size in sizes)
+        excess = loop.closed.plant.excess(constraint, x, u, parameters)
         relation: Relation = "<" if constraint.strict else "<="
         # Off a clock, the state stays in the region at every instant, however it is controlled.
-        if others not in walk([excess]) and not self.setting.clocked:
+        if {u, parameters}.isdisjoint(walk([excess])) and not self.setting.clocked:
             alternatives = (Inequality(excess, relation, 0.0), Inequality(loop.value, ">", self.levels.c2))
             yield Claim(self.name, loop.x, (loop.domain,), alternatives, loop.equilibrium)
             return

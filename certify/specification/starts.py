@@ -41,8 +41,9 @@ class Contains(Condition):
 
     def _claim(self, box: Box) -> Claim:
         """The box lies in Ω, which two of its corners decide, and every start in it has V ≤ c2."""
+        domain, faced = self.system.domain, self.system.faced
         for corner in (box.low, box.high):
-            if not self.system.domain.contains(corner):
+            if not Box(domain.low[faced], domain.high[faced]).contains(corner[faced]):
                 outside = np.append(corner, self.loop.equilibrium[len(corner) :])
                 return self.false_claim(Box(outside, outside))
         starts = starts_in(self.loop, box)

@@ -50,7 +50,10 @@ class Tube:
     def weight(self, system: System, sample: Node) -> Node:
         if not self.power:
             return constant(1.0)
-        squared = total(apply("square", (sample - system.state_at_rest) / self.scale)) + 1.0
+        offset = (sample - system.state_at_rest) / self.scale
+        if system.angles:  # a whole turn must not change the weight
+            offset = offset * ~np.isin(np.arange(offset.size), system.angles)
+        squared = total(apply("square", offset)) + 1.0
         return squared if self.power == 2 else apply("sqrt", squared)
 
     def pushed(self, weight: Node, shares: Node, delay: float) -> Node:

@@ -28,7 +28,7 @@ class Change(ABC):
         self._values = point * ((ranges.high - ranges.low) / 2) + (ranges.high + ranges.low) / 2
         self.state, self._varying = self._values[: loop.size], self._variables.get("parameters", self._values)
         self.x, _, _, self.constants = loop.parts(self.state)
-        self.position = point[: self.x.size]  # the plant's state, with the faces at ±1
+        self.position = self._unless_angle(point[: self.x.size])  # the plant's state, with the faces at ±1
         now = None if isinstance(loop.timing, Clock) else self._varying
         self.sample = loop.sample(self.state, self._variables.get("noise", self._values), now)
         self.parameters = loop.plant.joined(now, self.constants)
@@ -38,6 +38,11 @@ class Change(ABC):
     def on_face(self) -> Node:
         """One for each face that the state lies on, and zero for the others."""
         return apply("step", concat([self.position, -self.position]) - (1 - 1e-9))
+
+    def _unless_angle(self, position: Node) -> Node:
+        """An angle has no faces, so it counts as being in the middle."""
+        angles = self.task.system.angles
+        return position * ~np.isin(np.arange(position.size), angles) if angles else position
 
     @abstractmethod
     def of(self, height: Callable[[Node], Node], now: Node) -> tuple[Node, Node]:
@@ -82,7 +87,7 @@ class Stepped(Change):
 
     def _beyond(self, values: Node) -> Node:
         low, scale = self.task.domain.low[: values.size], self.task.scale[: values.size]
-        position = (values - (low + scale)) * (1 / scale)
+        position = self._unless_angle((values - (low + scale)) * (1 / scale))
         return concat([position, -position]) - 1.0
 
 

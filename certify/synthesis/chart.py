@@ -17,8 +17,9 @@ from certify.systems.system import System
 from solvers.difference import difference, is_exact
 from solvers.differentiate import jacobian
 from solvers.evaluate import Evaluator, evaluate
-from solvers.graph import Array, Node, affine, concat, constant, select, substitute, variable
+from solvers.graph import Array, Node, affine, apply, concat, constant, select, substitute, variable
 from solvers.linearise import jacobian_at
+from solvers.periodic import with_sines
 from solvers.structure import steps_in
 
 BRIEF = 0.15  # the speed, for each sample, below which fast coordinates are set apart
@@ -48,16 +49,25 @@ class Chart:
         ranges = Plant(self.system).constants.ranges
         return (state[-count:] - (ranges.low + ranges.high) / 2) * (2 / (ranges.high - ranges.low))
 
-    def coordinates(self, state: Node, drift: Array | None = None) -> Node:
-        offset = state[: len(self.matrix)]
-        if (context := self.context(state)) is None:
-            offset = offset - self.centre if self.centre.any() else offset
-        else:
-            offset = offset - self.stated_rest(state[-context.size :])
+    def coordinates(self, state: Node, drift: Array | None = None, flat: bool = False) -> Node:
+        """Unless they are `flat`, an angle's offset enters through its sine."""
+        offset, context = self._offset(state), self.context(state)
+        offset = offset if flat else with_sines(offset, self.system.angles)
         diagonal = self.matrix.diagonal()
         z = offset * diagonal if np.count_nonzero(self.matrix) == len(diagonal) else affine(self.matrix, offset)
         drift = self.drift if drift is None else drift
         return z - affine(drift, terms(context)) if context is not None and drift.any() else z
+
+    def versines(self, state: Node) -> Node:
+        """1 - cos of each angle's offset, in the units of z. With the sine, it places an angle on its circle."""
+        angles = list(self.system.angles)
+        return (1.0 - apply("cos", self._offset(state)[angles])) * self.matrix.diagonal()[angles]
+
+    def _offset(self, state: Node) -> Node:
+        offset = state[: len(self.matrix)]
+        if count := len(self.system.constants):
+            return offset - self.stated_rest(state[-count:])
+        return offset - self.centre if self.centre.any() else offset
 
     def stated_rest(self, constants: Node) -> Node:
         """The centre, moved as [equilibrium] moves with the constants."""
@@ -73,7 +83,10 @@ class Chart:
         """For rows of the loop's states, the centre for the same constants."""
         if not self.system.constants:
             return np.broadcast_to(self.centre, states.shape)
-        offsets = Evaluator([self.coordinates(variable(len(self.centre)))])(states)[0] @ np.linalg.inv(self.matrix).T
+        offsets = (
+            Evaluator([self.coordinates(variable(len(self.centre)), flat=True)])(states)[0]
+            @ np.linalg.inv(self.matrix).T
+        )
         return np.asarray(states - np.pad(offsets, ((0, 0), (0, len(self.system.constants)))))
 
     def foreseen(self, state: Node) -> Node:

@@ -9,6 +9,7 @@ from certify.synthesis.design import Design
 from certify.synthesis.layers import Layer, Network, dense, folded, through_zero
 from certify.systems.system import System
 from solvers.graph import Array, Graph, Node, affine, apply, concat, maximum, minimum, variable
+from solvers.periodic import with_sines
 
 _NEURONS = 16
 _NEAREST_BOUND = 0.999  # of the way from the middle of the bounds: the furthest out that the input can rest
@@ -18,7 +19,7 @@ def linear_controller(system: System, design: Design) -> Graph:
     """In the domain it keeps within any bounds that were chosen for it."""
     observed = variable(len(design.seen))
     offset, _, resting = _about_rest(system, design, observed)
-    gain = design.gain[:, : offset.size]
+    offset, gain = with_sines(offset, _angles(system)), design.gain[:, : offset.size]
     if isinstance(resting, Node):
         return Graph(observed, _unwired(system, np.eye(len(gain)), affine(gain, offset) + resting, np.zeros(len(gain))))
     return Graph(observed, _unwired(system, gain, offset, resting))
@@ -33,22 +34,29 @@ def control_network(system: System, design: Design, observations: Array, random:
     linear = design.gain[:, :size] * scale / (half * (1 - nominal**2))[:, None]
     mixing = 0.01 * random.normal(size=(len(half), _NEURONS))
     pace = max(1.0, np.abs(linear).max() / 2)
-    layers = (dense(random, _NEURONS, size + told), Layer(linear, pace), Layer(mixing, pace, decays=True))
+    angles = list(_angles(system))
+    layers = (dense(random, _NEURONS, size + len(angles) + told), Layer(linear, pace), Layer(mixing, pace, decays=True))
 
     def build(matrices: Sequence[Array]) -> Graph:
         hidden, linear, mixing = matrices
         observed = variable(len(design.seen))
         offset, context, resting = _about_rest(system, design, observed)
-        z = offset * (1 / scale)
+        z = with_sines(offset, tuple(angles)) * (1 / scale)
+        seen = concat([z, (1.0 - apply("cos", offset[angles])) * (1 / scale[angles])]) if angles else z
         if isinstance(resting, Node):
             place = minimum(maximum((resting - middle) * (1 / half), -_NEAREST_BOUND), _NEAREST_BOUND)
             asked = affine(linear, z) + apply("log", (1.0 + place) / (1.0 - place)) * 0.5
         else:
             asked = affine(linear, z, np.arctanh(nominal))
-        squashed = apply("tanh", asked + through_zero([hidden], mixing, z, context))
+        squashed = apply("tanh", asked + through_zero([hidden], mixing, seen, context))
         return Graph(observed, _unwired(system, np.diag(half), squashed, middle))
 
     return Network(layers, build, folded)
+
+
+def _angles(system: System) -> tuple[int, ...]:
+    """Those that the controller reads as they are. It takes them through sines and cosines, and so has no seam."""
+    return system.angles if system.policy.observe is None else ()
 
 
 def _about_rest(system: System, design: Design, observed: Node) -> tuple[Node, Node | None, Node | Array]:

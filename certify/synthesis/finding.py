@@ -27,8 +27,13 @@ _GROWING_STEPS, _GROWING_SECONDS = 2560, 20.0  # for `--c2 max`. A longer run is
 _DIAGNOSIS_SECONDS = 6.0
 
 
-def find_value(problem: Problem, options: Options, budget: Budget, watch: Watcher | None) -> Verification:
-    """The conditions for the best V that is found. The problem's own V only stands in for it."""
+def find_value(
+    problem: Problem, options: Options, budget: Budget, watch: Watcher | None, any_region: bool = False
+) -> Verification:
+    """The conditions for the best V that is found. The problem's own V only stands in for it.
+
+    With `any_region`, no V is trained if the quadratic verifies at some level.
+    """
     system, policy = problem.system, Models.of(problem).controller
     loop, radius = Examiner(problem, options, True, watch), ball(system, options.eps)[0]
     with one_blas_thread(), np.errstate(all="ignore"):
@@ -36,7 +41,7 @@ def find_value(problem: Problem, options: Options, budget: Budget, watch: Watche
         task = task_for_controller(system, options, policy, rest.point)
         quadratic, fault = Models(task.quadratic, policy), loop_fault(problem.loop.closed, task, rest)
         grows = options.c2 == "max" and options.eps != "min" and not fault
-        grown = _grow(loop, task, quadratic, budget) if grows else None
+        grown = _grow(loop, task, quadratic, budget, any_region) if grows else None
         best = (
             grown
             if grown is not None
@@ -51,7 +56,9 @@ def find_value(problem: Problem, options: Options, budget: Budget, watch: Watche
             )
         best = replace(best, rejected=None)
         easier = (
-            [] if best or fault else list(what_verifies(problem, options, task, budget.at_most(_DIAGNOSIS_SECONDS)))
+            []
+            if best or fault or any_region
+            else list(what_verifies(problem, options, task, budget.at_most(_DIAGNOSIS_SECONDS)))
         )
     result = best.result
     if options.value_out is not None:
@@ -77,10 +84,12 @@ def find_value(problem: Problem, options: Options, budget: Budget, watch: Watche
     return replace(result, seconds=time.monotonic() - loop.began, notes=notes)
 
 
-def _grow(loop: Examiner, task: Task, quadratic: Models, budget: Budget) -> Attempt | None:
+def _grow(loop: Examiner, task: Task, quadratic: Models, budget: Budget, any_region: bool) -> Attempt | None:
     """The larger region of the quadratic and of a briefly trained network, or else the attempt that came closest."""
     growth = Growth(loop, Effort(steps=_GROWING_STEPS))
     growth.try_as_given(task, quadratic, budget.at_most(budget.seconds_left / 2))
+    if any_region and growth.best:
+        return growth.best
     seconds = min(0.8 * budget.seconds_left, _GROWING_SECONDS * (1 if growth.best else 30))
     growth.run([Recipe(task, quadratic.controller)], budget.at_most(seconds))
     return growth.closest if growth.best is None else growth.best

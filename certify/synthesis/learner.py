@@ -223,7 +223,7 @@ class Learner:
             groups.append(_group(self._memory[:, chosen], conditions=schedule.counterexamples / _REMEMBERED))
         if Penalties.reaches(task):
             faces = np.hstack([self._lowest, awkward])
-            faces = faces[:, np.abs(faces[: len(task.system.states)]).max(axis=0) == 1]
+            faces = faces[:, np.abs(faces[task.system.faced or slice(None)]).max(axis=0) == 1]
             self._lowest = faces[:, [self._heights_at(faces[: len(task.scale)]).argmin()]]
             pull = 0.03 * self._dials.weight / _REQUIRED
             groups.append(_group(self._lowest.repeat(_BURST * _REQUIRED, axis=1), inclusion=pull))

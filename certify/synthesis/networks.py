@@ -45,20 +45,25 @@ def value_network(task: Task, widths: Sequence[int], random: np.random.Generator
     """V = height (eᵍ |A s + B (h(s) - h(0))|² + |s|² / 2n + |C f|²), for a tanh network h.
 
     Here f holds the chart's fast coordinates, and s = z + M f the slow ones, as the fast ones are about to move them.
-    Any constants enter h and A. It starts close to the task's quadratic, with {V ≤ height} just inside the domain.
+    Any constants enter h and A, and an angle enters as its sine and its versine.
+    It starts close to the task's quadratic, with {V ≤ height} just inside the domain.
     """
     chart, constants, n = task.chart, len(task.system.constants), len(task.system.states)
+    angles = list(task.system.angles)
     size, faced = len(chart.slow), len(task.form) - len(task.system.waiting_names)
     norm = np.sqrt((np.linalg.inv(task.form).diagonal() / task.scale[: len(task.form)] ** 2)[:faced].max())
     factor = task.factor * norm
-    gain, features = max(1.0, np.linalg.norm(factor[:size, :size], 2) / 4), max(_FEATURES, size)
-    hidden = [dense(random, *sides) for sides in zip(widths, (size + constants, *widths), strict=False)]
+    gain, features = max(1.0, np.linalg.norm(factor[:size, :size], 2) / 4), max(_FEATURES, size + len(angles))
+    hidden = [dense(random, *sides) for sides in zip(widths, (size + len(angles) + constants, *widths), strict=False)]
     linear = np.hstack([factor[:size, :size], *(task.bend[:, :size, :size] * norm)])
     layers = {
         "linear": Layer(np.pad(linear / gain, ((0, features - size), (0, 0)))),
         "mixing": Layer(0.1 / np.sqrt(widths[-1]) * random.normal(size=(features, widths[-1])), decays=True),
         "gain": Layer(np.log([[gain**2]])),
     }
+    if angles:
+        rising = np.eye(features, len(angles), -size) * task.angle_weights * (norm / gain)
+        layers["versines"] = Layer(rising)
     if chart.fast:
         lead, own = np.linalg.solve(factor[:size, :size], factor[:size, size:]), factor[size:, size:]
         layers |= {"lead": Layer(lead, np.abs(lead).max(axis=0) / 2), "own": Layer(own, np.abs(own).max(axis=0))}
@@ -67,6 +72,7 @@ def value_network(task: Task, widths: Sequence[int], random: np.random.Generator
         layers["drift"] = Layer(chart.drift, np.where(is_memory, _DRIFT_PACE, 0.0))
     farthest = np.maximum(task.domain.high - task.centre, task.centre - task.domain.low)
     floor = (task.scale / farthest)[chart.slow] ** 2 / (2 * size) * np.where(np.array(chart.slow) < n, 1.0, 0.1)
+    floor = np.append(floor, floor[angles])
 
     def build(matrices: Sequence[Array]) -> Graph:
         inner, named = matrices[: len(hidden)], dict(zip(layers, matrices[len(hidden) :], strict=True))
@@ -75,8 +81,10 @@ def value_network(task: Task, widths: Sequence[int], random: np.random.Generator
         slow = z[chart.slow] + affine(named["lead"], z[chart.fast]) if chart.fast else z
         slow = slow + chart.foreseen(state) if chart.predicts else slow
         terms = slow if context is None else concat([slow, products(context, slow)])
-        features = affine(named["linear"], terms) + through_zero(inner, named["mixing"], slow, context)
-        value = total(features * features) * apply("exp", constant(named["gain"])) + affine(floor, slow * slow)
+        seen = concat([slow, chart.versines(state)]) if angles else slow
+        features = affine(named["linear"], terms) + through_zero(inner, named["mixing"], seen, context)
+        features = features + affine(named["versines"], seen[size:]) if angles else features
+        value = total(features * features) * apply("exp", constant(named["gain"])) + affine(floor, seen * seen)
         value = value + total(apply("square", affine(named["own"], z[chart.fast]))) if chart.fast else value
         return Graph(state, value if height == 1 else value * height)
 

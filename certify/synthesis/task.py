@@ -19,7 +19,7 @@ from certify.verification.ball import half_axes
 from certify.verification.options import Options
 from solvers.claim import Box
 from solvers.evaluate import Evaluator, evaluate
-from solvers.graph import Array, Graph, Node, affine, select, total, variable
+from solvers.graph import Array, Graph, Node, affine, concat, select, total, variable
 from solvers.linearise import jacobian_at
 
 YOUNGEST = 0.02  # of a hold. The change over so short a time stands for the derivative.
@@ -95,14 +95,21 @@ class Task:
 
     @property
     def quadratic(self) -> Graph:
-        if self.plain:
+        if self.plain and not self.system.angles:
             return quadratic(replace(self.system, state_at_rest=self.centre), self.form)
         chart, state = self.chart, variable(len(self.centre))
         z = chart.coordinates(state)[chart.slow + chart.fast]
         features = affine(self.factor, z)
         if (context := chart.context(state)) is not None and self.bend.any():
             features = features + affine(np.hstack(list(self.bend)), products(context, z))
+        if self.system.angles:  # so that V rises with the chord from the centre, all the way round
+            features = concat([features, chart.versines(state) * self.angle_weights])
         return Graph(state, total(features * features))
+
+    @property
+    def angle_weights(self) -> Array:
+        """The square root of the quadratic's weight on each angle, in the chart."""
+        return np.asarray(np.linalg.norm(self.factor[:, list(self.system.angles)], axis=0))
 
     def close(self, models: Models) -> ClosedLoop:
         """The loop under these models."""

@@ -24,6 +24,7 @@ __all__ = [
     "parse_system",
     "parse_value",
     "plant_uses",
+    "system_text",
     "with_deployment",
     "with_uncertainty",
 ]

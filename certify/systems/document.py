@@ -18,7 +18,7 @@ from solvers.graph import Array, Graph, Node, Select, affine, concat, select, su
 
 MAX_VARIABLES = 256  # states, inputs, and uncertain parameters
 _KEYS = (
-    "mechanics",
+    *("mechanics", "angles", "require"),
     *("name", "states", "inputs", "parameters", "define", "models", "dynamics", "next", "domain", "equilibrium"),
     *("cost", "limits", "policy", "uncertain", "constant", "memory", "deploy", "safe", "start", "training"),
 )

@@ -13,12 +13,15 @@ from certify.systems.deployment import read_deployment
 from certify.systems.document import MAX_VARIABLES, Document, box_of
 from certify.systems.mechanics import mechanical_rates
 from certify.systems.policy import known_names, read_law, read_memory, read_policy
+from certify.systems.requirements import read_angles, read_requirements, require_periodic
 from certify.systems.sanity import equilibrium_warnings, is_positive_definite
 from certify.systems.system import Constraint, Cost, System, Uncertainty
 from solvers.claim import Box
 from solvers.exact_range import upper_bound
 from solvers.graph import Array, Graph, concat, constant, total, walk
 from solvers.structure import element, inputs_used
+
+_HALF_TURN = math.pi + 2.0**-48  # above π, even after its sum with an angle is rounded
 
 
 def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
@@ -28,10 +31,10 @@ def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
     if not isinstance(name, str):
         document.fail("name", "must be text. Put it in quotes.")
     dynamics = _dynamics(document)
-    domain = box_of(
-        document.interval(pair, f"[domain] {state}") for state, pair in document.each_state("domain").items()
-    )
-    state_at_rest, input_at_rest = _equilibrium(document, domain)
+    angles = read_angles(document)
+    state_at_rest, input_at_rest = _equilibrium(document)
+    starts = _starts(document, state_at_rest)
+    domain, lacking = _domain(document, state_at_rest, starts, angles)
     told = document.with_free(known_names(document))
     training = document.table("training", ("start",))
     system = System(
@@ -54,10 +57,15 @@ def parse_system(text: str, origin: str, folder: Path | None = None) -> System:
         folder=folder,
         parameters={key: document.number(value, key) for key, value in document.table("parameters").items()},
         memory=read_memory(told),
-        starts=_starts(document, state_at_rest),
+        starts=starts,
+        requirements=tuple(read_requirements(document)),
+        angles=angles,
+        stand_in_domain=lacking,
     )
     system = _with_ranges(system, document, document.table("uncertain"), document.table("constant"))
-    warnings = [*equilibrium_warnings(system), *_frozen_parameters(system)]
+    needs_rest = not lacking and ("equilibrium" in document.file or not system.requirements)
+    require_periodic(document, dynamics)
+    warnings = [*(equilibrium_warnings(system) if needs_rest else ()), *_frozen_parameters(system)]
     warnings += [warning for model in system.models for warning in model.warnings]
     return replace(system, warnings=tuple(f"{origin}: {warning}" for warning in warnings))
 
@@ -109,14 +117,19 @@ def _with_ranges(system: System, nominal: Document, varying: Mapping[str, Any], 
     if len(ranges) > MAX_VARIABLES:
         nominal.fail("[uncertain]", f"has {len(ranges)} names, and the limit is {MAX_VARIABLES}. Remove some.")
     if not ranges:
-        return replace(system, uncertain=None, safe=tuple(_constraints(nominal))) if system.uncertain else system
+        return _with_inequalities(replace(system, uncertain=None), nominal) if system.uncertain else system
     # Equal numbers are one node, so these parameters cannot be picked out of the nominal graph. The text is read again.
     names, box = tuple(ranges), box_of(ranges.values())
     varied, values = nominal.with_free(names), np.array([system.parameters[name] for name in names])
     limits, widest = _varying_limits(varied, system.limits, box)
     equilibrium = _moving_equilibrium(nominal.with_free(tuple(constants))) if constants else None
     uncertain = Uncertainty(names, box, values, _dynamics(varied), limits, widest, equilibrium)
-    return replace(system, uncertain=uncertain, safe=tuple(_constraints(varied)), constants=tuple(constants))
+    require_periodic(varied, uncertain.dynamics)
+    return _with_inequalities(replace(system, uncertain=uncertain, constants=tuple(constants)), varied)
+
+
+def _with_inequalities(system: System, document: Document) -> System:
+    return replace(system, safe=tuple(_constraints(document)), requirements=tuple(read_requirements(document)))
 
 
 def _varying_limits(varied: Document, nominal: Box, ranges: Box) -> tuple[Graph | None, Box | None]:
@@ -202,17 +215,35 @@ def _dynamics(document: Document) -> Graph:
     return document.of_plant(sum(parts[1:], parts[0]), f"[{key}]")
 
 
-def _equilibrium(document: Document, domain: Box) -> tuple[Array, Array]:
-    states, names = document.states, document.states + document.inputs
+def _equilibrium(document: Document) -> tuple[Array, Array]:
+    names = document.states + document.inputs
     table = document.table("equilibrium", names)
     values = np.array([document.number(table.get(name, 0), f"[equilibrium] {name}") for name in names])
-    for name, low, value, high in zip(states, domain.low, values, domain.high, strict=False):
+    return values[: len(document.states)], values[len(document.states) :]
+
+
+def _domain(document: Document, rest: Array, starts: Box | None, angles: tuple[int, ...]) -> tuple[Box, str]:
+    """A file with [require] may lack a domain around its equilibrium. It then gets a stand-in, and what it lacks."""
+    table, states, for_reach = document.table("domain", document.states), document.states, "require" in document.file
+    missing = [name for index, name in enumerate(states) if name not in table and index not in angles]
+    if missing and (table or not for_reach):
+        document.fail("[domain]", f"has no entry for {shorten(', '.join(missing))}. Add one for each state.")
+    far = np.zeros(len(states)) if starts is None else np.maximum(starts.high - rest, rest - starts.low)
+    sides, lacking = [], "There is no [domain]. Add one, with a range for each state." * bool(missing)
+    for index, (name, value) in enumerate(zip(states, rest.tolist(), strict=True)):
+        if index in angles and abs(value) > math.pi:
+            document.fail(f"[equilibrium] {name}", "is an angle. Give it between -pi and pi.")
+        half = _HALF_TURN if index in angles else 2 * float(far[index]) or 1 + abs(value)
+        low, high = (
+            document.interval(table[name], f"[domain] {name}") if name in table else (value - half, value + half)
+        )
         if not low < value < high:
-            document.fail(
-                f"the equilibrium {name} = {value:g}",
-                f"is not strictly inside its domain [{low:g}, {high:g}]. Widen [domain], or set [equilibrium].",
-            )
-    return values[: len(states)], values[len(states) :]
+            fault = f"is not strictly inside its domain [{low:g}, {high:g}]. Widen [domain], or set [equilibrium]."
+            if not for_reach:
+                document.fail(f"the equilibrium {name} = {value:g}", fault)
+            lacking = f"The equilibrium {name} = {value:g} {fault}"
+        sides.append((low, high))
+    return box_of(sides), lacking
 
 
 def _cost(document: Document) -> Cost | None:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from adapters.model import LoadedModel
 from solvers.claim import Box
 from solvers.graph import Array, Graph
@@ -62,6 +64,24 @@ class Constraint:
 
 
 @dataclass(frozen=True, eq=False)
+class Requirement:
+    """An entry of [require]. All its constraints hold throughout its window, or if `once` at some instant of it."""
+
+    name: str
+    texts: tuple[str, ...]
+    constraints: tuple[Constraint, ...]
+    first: float
+    last: float
+    once: bool
+
+    @property
+    def statement(self) -> str:
+        first, last = (f"{time:.15g}" for time in (self.first, self.last))
+        when = f"by {last}" if self.once else f"at {last}" if first == last else f"during [{first}, {last}]"
+        return f"{'; '.join(self.texts)} {when}"
+
+
+@dataclass(frozen=True, eq=False)
 class Deployment:
     """How the controller that runs differs from an ideal one."""
 
@@ -101,11 +121,21 @@ class System:
     constants: tuple[str, ...] = ()  # the last of `uncertain.names`: each has one value for a whole run
     memory: Memory | None = None
     starts: Box | None = None  # [start]
+    requirements: tuple[Requirement, ...] = ()
+    angles: tuple[int, ...] = ()  # the states that lie on a circle. Their `domain` is one turn around x*.
+    hidden: int = 0  # how many of the last values of `memory` are a recurrent model's
+    # Only `reach` does without a [domain]. Then `domain` merely gives scales, and this says what the file lacks.
+    stand_in_domain: str = ""
 
     @property
     def widest_limits(self) -> Box:
         """The limits, for any values of the parameters."""
         return (self.uncertain and self.uncertain.widest_limits) or self.limits
+
+    @property
+    def faced(self) -> list[int]:
+        """The states whose ranges end in faces. An angle has none."""
+        return [axis for axis in range(len(self.states)) if axis not in self.angles]
 
     @property
     def readings(self) -> tuple[str, ...]:
@@ -122,6 +152,12 @@ class System:
     def loop_states(self) -> tuple[str, ...]:
         """What V takes: the states, the memory, the waiting commands and the constants."""
         return (*self.states, *(self.memory.names if self.memory else ()), *self.waiting_names, *self.constants)
+
+    def turned_back(self, states: Array) -> Array:
+        """The same states, along the last axis, with each angle brought within half a turn of its equilibrium."""
+        states, angles = states.copy(), list(self.angles)
+        states[..., angles] -= np.rint((states[..., angles] - self.state_at_rest[angles]) / (2 * np.pi)) * (2 * np.pi)
+        return states
 
     def describe(self, state: Array, digits: int = 8) -> str:
         """A state in words, such as "theta = 0.1, omega = 0". It may be the plant's, or the whole loop's."""

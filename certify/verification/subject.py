@@ -14,7 +14,7 @@ from certify.specification.cost_factors import CostFactors
 from certify.specification.gap import gap_obstacle
 from certify.specification.levels import Levels
 from certify.specification.loop import LyapunovLoop
-from certify.specification.problem import Problem, load_problem, with_law, written_value
+from certify.specification.problem import Problem, load_policy, load_problem, with_law, written_value
 from certify.systems import load_system, with_deployment
 from certify.systems.deployment import SETTINGS
 from certify.systems.linear import lqr
@@ -26,6 +26,7 @@ from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.evaluate import Evaluator, evaluate
 from solvers.graph import Graph, apply, select, total, variable
+from solvers.periodic import with_sines
 
 
 def system_for(options: Options) -> System:
@@ -40,14 +41,16 @@ def system_for(options: Options) -> System:
 
 def problem_for(options: Options, budget: Budget | None = None) -> Problem:
     """With no V among the options, the squared length of the state stands in until one is found."""
-    system = system_for(options)
+    system, controller = system_for(options), options.controller
+    if controller is not None:  # first, since V also takes the hidden state of a recurrent one
+        system, controller = load_policy(controller, system, options.controller_output, budget)
     value: Any = options.value
     if options.lyapunov is not None:
         value = written_value(system, options.lyapunov)
     elif value is None:
         x = variable(len(system.loop_states))
-        value = Graph(x, total(x * x))
-    problem = load_problem(value, system, options.controller, options.output, options.controller_output, budget)
+        value = Graph(x, total(apply("square", with_sines(x, system.angles))))
+    problem = load_problem(value, system, controller, options.output, options.controller_output, budget)
     if options.gap is not None and (obstacle := gap_obstacle(problem.loop.closed)):
         raise InputError(f"--gap cannot be stated: {system.name} {obstacle}.")
     return problem
@@ -114,7 +117,7 @@ def unread_problem(options: Options) -> Problem:
 
 def _undefined(inputs: int, outputs: int) -> Graph:
     x = variable(inputs)
-    return Graph(x, select(apply("sqrt", -1.0 - total(x * x)), np.zeros(outputs)))
+    return Graph(x, select(apply("sqrt", -1.0 - total(apply("square", apply("sin", x)))), np.zeros(outputs)))
 
 
 def written_law(system: System, law: str) -> str:

@@ -13,15 +13,17 @@ kink in G, y' is only absolutely continuous, so p is at most 2, and y'' takes a 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import comb
 
 import numpy as np
 
 from solvers.difference import difference
+from solvers.flow.step import FlowStep
 from solvers.graph import (
     Affine,
     Apply,
+    Array,
     Concat,
     Constant,
     Node,
@@ -39,41 +41,18 @@ from solvers.graph import (
 )
 from solvers.unknowns import any_share, anything_within
 
-KINKS = ("relu", "abs", "elu")  # Lipschitz, with no second derivative at zero
+_KINKS = ("relu", "abs", "elu")  # Lipschitz, with no second derivative at zero
+_MOST_HINGES = 8
 
 
-@dataclass(frozen=True, eq=False)
-class FlowStep:
-    """Each element of these nodes is to be bounded by itself, over all values of its steps.
-
-    If the size of each element of `needed` is below that of `allowed`, the flow lies within those bounds.
-    """
-
-    allowed: Node  # an input, to be guessed
-    needed: Node
-    at: Callable[[Node], Node]  # the state after any time from zero to the span
-    order: int  # the error of one step shrinks as the span to this power
-    smooth: int  # how many elements of `needed` shrink so. The others come from disturbances.
-
-
-def series_step(field: Callable[[Node], Node], start: Node, span: Node, order: int) -> FlowStep:
+def series_step(field: Callable[[Node], Node], start: Node, order: int) -> FlowStep:
     """The order is lowered to what the field allows. Order 1 needs no derivative."""
-    n = start.size
+    n, times = start.size, variable(2)
+    span, window = times[0], times[1]
     y: Node = variable(n)
-    slope = field(y)
-    steps = [node for node in walk([slope]) if is_step(node)]
-    # These stand for the frozen values: the middle of a disturbance, and the side of a jump on which the start lies.
-    frozen: dict[Node, Node] = {
-        step: Concat(step.size, (constant(step.function.value(arg.values)) if isinstance(arg, Constant) else first,))
-        for step, first in zip(steps, independent_copy(steps, {y: start}), strict=True)
-        if isinstance(step, Apply)
-        for arg in step.args
-    }
-    stand_ins: dict[Node, Node] = {step: variable(step.size) for step in steps}
-    smooth = substitute([slope], stand_ins)[0]
-    fixed: dict[Node, Node] = {stand_ins[step]: frozen[step] for step in steps}
-    motion = _Motion(y, smooth)
-    order = min(order, 2) if motion.kinked else order
+    slope = _Smoothed(field(y), y, start)
+    smooth, fixed = slope.output, slope.frozen
+    motion, order = _Motion(y, smooth), min(order, 2) if slope.kinked else order
     *lower, highest = (motion.derivative(y, k) or constant(np.zeros(n)) for k in range(order + 1))
     terms = substitute(lower, {y: start} | fixed)
 
@@ -83,26 +62,89 @@ def series_step(field: Callable[[Node], Node], start: Node, span: Node, order: i
             total = coefficients[k - 1] + total * (time / float(k) if k > 2 else time * (1 / k))
         return total
 
-    allowed = variable(2 * n if steps else n)
+    allowed = variable(2 * n if fixed else n)
     tube = polynomial(span * any_share(1), terms) + anything_within(allowed[:n])
     last = substitute([highest], {y: tube} | fixed)[0]
     remainder = last * span
     for k in range(2, order + 1):
         remainder = remainder * (span / float(k))
-    if not steps:
-        return FlowStep(allowed, remainder, lambda time: polynomial(time, [*terms, last]), order, n)
+    end, within = (polynomial(time, [*terms, last]) for time in (span, window))
+    if not fixed:
+        return FlowStep(allowed, times, _span_and_window, remainder, end, within, order)
     apart = anything_within(allowed[n:])
-    actual = independent_copy(steps, {y: tube + apart})
-    moves = {stand_ins[step]: now - frozen[step] for step, now in zip(steps, actual, strict=True)}
+    moves = {one: now - fixed[one] for one, now in slope.actual(tube + apart).items()}
     drift = substitute([difference(smooth, {y: apart} | moves)], {y: tube} | fixed)[0]
     # R and S are taken at different times, so they must not share the unknowns that place them in the tube.
-    drift = _with_own_unknowns(drift, [*terms, *frozen.values()])
+    drift = _with_own_unknowns(drift, [*terms, *fixed.values()])
     needed = concat([remainder, drift * span])
-    return FlowStep(allowed, needed, lambda time: polynomial(time, [*terms, last]) + drift * time, order, n)
+    return FlowStep(allowed, times, _span_and_window, needed, end + drift * span, within + drift * window, order)
+
+
+def _span_and_window(span: float, window: Array) -> Array:
+    bounds = np.full((2, 2, window.shape[1]), span)
+    bounds[:, 1] = window
+    return bounds
 
 
 def _with_own_unknowns(node: Node, kept: list[Node]) -> Node:
     return independent_copy([node], {one: one for one in walk(kept)})[0]
+
+
+class _Smoothed:
+    """G is `output`, once each of its stand-ins has its `frozen` value. With their `actual` values it is F.
+
+    A step is frozen at its value at the start, and a disturbance at its middle. A hinge k(z) is k(z₀) + s (z - z₀),
+    where s is one of its slopes between z₀ and z, and is frozen at the slope at z₀. That costs nothing until z crosses
+    the kink. A whole network of hinges crosses one at every step, so there they stay, and G is `kinked`.
+    """
+
+    def __init__(self, field: Node, y: Node, start: Node) -> None:
+        self._y, self._changing, self.frozen = y, dict[Node, tuple[Node, Node | None]](), dict[Node, Node]()
+        order, moving = walk([field]), {y}
+        for node in order:
+            if not moving.isdisjoint(node.args):
+                moving.add(node)
+        kinks = [node for node in order if node in moving and isinstance(node, Apply) and node.function.name in _KINKS]
+        self.kinked = sum(node.size for node in kinks) > _MOST_HINGES or any(
+            node.function.name == "elu" for node in kinks
+        )
+        first, smooth = {y: start}, {y: y}
+        for node in (node for node in order if node is not y):
+            first[node], smooth[node] = (_with_args(node, copies) for copies in (first, smooth))
+            if not isinstance(node, Apply):
+                continue
+            (arg,) = node.args
+            if is_step(node):
+                first[node] = (
+                    constant(node.function.value(arg.values)) if isinstance(arg, Constant) else replace(first[node])
+                )
+                smooth[node] = self._stand_in(first[node])
+                self._changing[smooth[node]] = node, None
+            elif node in kinks and not self.kinked:
+                slope = self._stand_in(node.function.derivative(first[arg], first[node]))
+                smooth[node] = self._stand_in(first[node]) + slope * (smooth[arg] - self._stand_in(first[arg]))
+                self._changing[slope] = node, first[arg]
+        self.output = smooth[field]
+
+    def actual(self, state: Node) -> dict[Node, Node]:
+        """At this state, for the stand-ins that do not keep their frozen values."""
+        nodes, values = [node for node, _ in self._changing.values()], {}
+        for (one, (_, origin)), now in zip(
+            self._changing.items(), independent_copy(nodes, {self._y: state}), strict=True
+        ):
+            assert isinstance(now, Apply)
+            between = None if origin is None else origin + (now.args[0] - origin) * any_share(now.size)
+            values[one] = now if between is None else now.function.derivative(between, between.apply(now.function.name))
+        return values
+
+    def _stand_in(self, value: Node) -> Node:
+        self.frozen[one := variable(value.size)] = value
+        return one
+
+
+def _with_args(node: Node, copies: dict[Node, Node]) -> Node:
+    args = tuple(copies[arg] for arg in node.args)
+    return node if args == node.args else replace(node, args=args)
 
 
 class _Motion:
@@ -112,13 +154,6 @@ class _Motion:
         self._y, self._slope, self._nodes = y, slope, walk([slope])
         self._known: dict[tuple[Node, int], Node | None] = {}
         self._slopes: dict[Node, Node] = {}
-        moving = {y}
-        for node in self._nodes:
-            if not moving.isdisjoint(node.args):
-                moving.add(node)
-        names = {node.function.name for node in moving if isinstance(node, Apply)}
-        # A fractional power is as smooth as its derivatives are defined, since they divide by its argument in the end.
-        self.kinked = not names.isdisjoint(KINKS)
 
     def derivative(self, node: Node, k: int) -> Node | None:
         if k == 0:

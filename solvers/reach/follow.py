@@ -14,7 +14,7 @@ from solvers.claim import Budget
 from solvers.graph import Apply, Array, walk
 from solvers.reach.pace import DEEPEST, Effort, Pace, hopeless
 from solvers.reach.process import CENTRE, ERROR, FIRST_AXIS, HIGH, LOW, Goal
-from solvers.reach.stepping import Stepper, Stride
+from solvers.reach.stepping import Flow, Stepper
 
 _TICKS = 2**DEEPEST  # in a period
 _PIECES, _REFINEMENTS, _MOST_WINDOWS = 8, 4, 4096
@@ -74,7 +74,8 @@ class _Batch:
         self._sets = stepper.start(stepper.arithmetic.boxes(low, high, process.axes))[0]
         self._range = np.array([np.full(process.state.size, np.inf), np.full(process.state.size, -np.inf)])
         self._pace = None if process.field is None else Pace(stepper, effort)
-        self._allowed = np.zeros((0 if process.field is None else stepper.step.allowed.size, count))
+        self._flow: Flow | None = None  # that takes the present step
+        self._allowed = np.zeros((0, count))  # for its remainders
         # Steps that are defined everywhere cannot end early, so then a run need not be followed to the horizon.
         names = {node.function.name for node in walk([process.update or process.state]) if isinstance(node, Apply)}
         self._cannot_end = process.field is None and names <= set(_DEFINED_EVERYWHERE)
@@ -91,7 +92,7 @@ class _Batch:
             if on_the_beat and self._stepper.update is not None and len(self._parts):
                 self._settle(*self._stepper.update(self._sets))
             if self._pace is not None and len(self._parts):
-                self._flow(self._pace)
+                self._step(self._pace)
         self._keep(np.zeros(len(self._parts), bool))
         always = self._sure & self._over
         met = np.where(self._once, self._found, always) & self._lasted
@@ -100,7 +101,7 @@ class _Batch:
         finest = 0 if self._pace is None else self._pace.finest
         return Fates(met, broken, self._when, self._held, self._blame, self._lean, self._excess, travel, finest)
 
-    def _flow(self, pace: Pace) -> None:
+    def _step(self, pace: Pace) -> None:
         """One step. It is the period over a power of two, and divides the time, so it never passes an update."""
         while True:
             ticks = math.gcd(self._tick, _TICKS >> pace.level)
@@ -108,14 +109,18 @@ class _Batch:
             if self._tick + ticks > self._last_tick and not self._endless.any():
                 # The flow is not asked to last beyond the horizon. This last step has no use for its end.
                 span = min(self._until(self._process.horizon, math.inf), span)
-            stride = self._stepper.flow(self._sets, span, np.array([[0.0], [span]]), self._allowed)
-            if pace.accepts(self._sets, stride, level) or level == DEEPEST:
+            flow, window = pace.flow(level), np.zeros((2, len(self._parts)))
+            if flow is not self._flow or not len(self._allowed):
+                self._flow, self._allowed = flow, np.zeros((flow.step.allowed.size, len(self._parts)))
+            window[1] = span
+            stride = flow(self._sets, span, window, self._allowed)
+            if pace.accepts(flow, self._sets, stride, level) or level == DEEPEST:
                 break
-            self._allowed = np.zeros_like(self._allowed)
+            self._allowed = self._allowed[:0]
         self._allowed = stride.allowed
         within, end, blame, needed = self._keep(stride.valid, stride.within, stride.end, stride.blame, stride.needed)
         self._look(within, self._tick + ticks, span)
-        self._allowed = self._stepper.guess(needed, longer=pace.level < level)
+        self._allowed = flow.guess(needed, longer=pace.level < level)
         self._settle(*self._pass_to(self._tick + ticks, end, blame))
 
     def _until(self, time: float, towards: float) -> float:
@@ -170,8 +175,8 @@ class _Batch:
             )
 
     def _within(self, which: np.ndarray, window: Array, span: float | None) -> Array:
-        assert span is not None
-        stride: Stride = self._stepper.flow(self._sets[..., which], span, window, self._allowed[:, which])
+        assert span is not None and self._flow is not None
+        stride = self._flow(self._sets[..., which], span, window, self._allowed[:, which])
         return np.asarray(np.where(stride.valid, stride.within, np.nan))
 
     def _worth_cutting(self, index: int, parts: np.ndarray, excess: Array, depth: int) -> np.ndarray:

@@ -71,3 +71,21 @@ class Parts:
                 )
                 cells += [(inside[spans | (half % 2 == up)], done + (np.arange(len(done)) == side)) for up in (0, 1)]
         return total
+
+
+def leaves(tree: Sequence[int], sides: int) -> Parts:
+    """The parts that a tree of halvings makes. It lists cells breadth first: the side that is halved, or -1 for none.
+
+    Raises ValueError unless the tree is whole, and so covers the box.
+    """
+    cells, found, words = Parts.whole(sides), [], np.array(tree, dtype=np.int64)
+    while len(cells):
+        axes, words = words[: len(cells)], words[len(cells) :]
+        if len(axes) < len(cells) or axes.max() >= sides or cells.halvings.max() > MOST_HALVINGS:
+            raise ValueError("its tree of parts does not cover the starts")
+        found.append(cells[axes < 0])
+        cells = cells[axes >= 0].halved(axes[axes >= 0])
+        cells = cells[np.arange(len(cells)).reshape(2, -1).T.ravel()]  # each upper half follows its lower one
+    if len(words):
+        raise ValueError("its tree of parts has cells to spare")
+    return Parts.join(found)

@@ -15,10 +15,11 @@ from solvers.claim import Budget, Progress, Status
 from solvers.graph import Array
 from solvers.native.lanes import WIDTH
 from solvers.reach.follow import Fates
-from solvers.reach.pace import DEEPEST, Effort
+from solvers.reach.pace import DEEPEST, Effort, effort_for
 from solvers.reach.parts import MOST_HALVINGS, Parts
 from solvers.reach.process import Process
 from solvers.reach.workers import Follower, Order, Workers
+from solvers.spread import evenly
 
 _BATCH = 192  # parts that one thread follows together
 _MOST_RETRIES, _MOST_PARTS = 3, 4_000_000
@@ -38,7 +39,7 @@ class Failure:
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class Coverage:
     status: Status
     failure: Failure | None
     proved: Parts
@@ -50,7 +51,7 @@ class Finding:
     held: float  # for all starts, no goal is broken before this time
     effort: Effort  # with which the whole box was followed
     followed: int
-    reason: str  # why it is unknown
+    timed_out: bool
     undecided: Array | None  # a single start that was neither proved nor refuted
 
 
@@ -61,21 +62,26 @@ def search(
     steady: Process | None = None,
     patience: float = math.inf,
     scheduler: str | None = None,
-) -> Finding:
+    known: Failure | None = None,
+) -> Coverage:
     """`steady` has the same goals and runs of `process`, with disturbances held at values that extend its starts."""
     with Workers(process, budget.jobs, scheduler) as workers:
-        return _Search(process, budget, share, steady, patience, workers).run()
+        return _Search(process, budget, share, steady, patience, workers).run(known)
 
 
-def effort_for(parts: Parts, whole: Effort) -> Effort:
-    """Smaller parts have smaller errors of their own, and so are worth shorter steps."""
-    finer = float(np.median(parts.halvings.max(axis=1) / 2 + parts.retries * 4))
-    shortest = min(whole.shortest + math.ceil(finer / 3), DEEPEST)
-    tolerance, unknowns = (
-        whole.tolerance * 0.5 ** min(finer, 14),
-        whole.unknowns * 2 ** min(int(parts.retries.max()), 2),
-    )
-    return replace(whole, tolerance=tolerance, unknowns=unknowns, shortest=shortest)
+def first_failure(process: Process, budget: Budget, patience: float) -> Failure | None:
+    """From a few single starts, spread over the box."""
+    box = process.starts
+    points = np.clip(box.low + (box.high - box.low) * evenly(2 * WIDTH, len(box.low)), box.low, box.high).T
+    effort = Effort(_TRIALS[0][0], 8, thorough=True, patience=patience)
+    return _earliest(Follower(process)(Order(points, points, effort), budget), points, effort)
+
+
+def _earliest(fates: Fates, points: Array, effort: Effort) -> Failure | None:
+    if not fates.broken.any():
+        return None
+    goal, part = np.unravel_index(np.where(fates.broken, fates.when, np.inf).argmin(), fates.when.shape)
+    return Failure(points[:, part], int(goal), float(fates.when[goal, part]), effort)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,17 +120,18 @@ class _Search:
             Parts.whole(len(process.starts.low)), np.zeros((1, len(process.goals)), bool), np.zeros(1)
         )
         self._failing = self._stuck = self._pending[:0]
-        self._proved, self._followed, self._reason = [self._pending.parts[:0]], 0, ""
+        self._proved, self._followed = [self._pending.parts[:0]], 0
         self._failure: Failure | None = None
         self._undecided: Array | None = None
         self._random, self._began = np.random.default_rng(0), time.monotonic()
 
-    def run(self) -> Finding:
-        self._survey()
+    def run(self, known: Failure | None) -> Coverage:
+        self._failure = known
+        if known is None:
+            self._survey()
         shares = Fraction(), Fraction()
         while len(self._pending.parts) and not self._budget.spent and self._status(*shares) == "unknown":
             if self._followed > _MOST_PARTS:
-                self._reason = f"{_MOST_PARTS:,} parts were not enough"
                 break
             self._round()
             shares = self._shares()
@@ -135,9 +142,7 @@ class _Search:
             low, high = self._failing.parts[:WIDTH].bounds(self._process.starts)
             self._try(0.5 * low + 0.5 * high)
         unproved = rest + self._failing
-        timed_out = self._budget.spent and self._undecided is None
-        reason = self._reason or ("time ran out" if timed_out else "halving the parts helps no further")
-        return Finding(
+        return Coverage(
             status,
             self._failure if status == "refuted" else None,
             Parts.join(self._proved),
@@ -148,7 +153,7 @@ class _Search:
             held=float(unproved.held.min(initial=math.inf)),
             effort=self._effort,
             followed=self._followed,
-            reason=reason if status == "unknown" else "",
+            timed_out=self._budget.spent,
             undecided=self._undecided if status == "unknown" else None,
         )
 
@@ -174,14 +179,31 @@ class _Search:
         )
         fates = self._try(points)
         undecided = ~fates.met.all(axis=0) & ~fates.broken.any(axis=0)
-        if self._failure is None and self._wanted == 1 and undecided.any() and not self._budget.spent:
+        if self._failure is not None and self._wanted == 1:
+            return
+        if self._steady is not self._workers.here and len(self._process.axes):
+            fates = self._under_disturbance(points, insist=self._wanted == 1 and not undecided.any())
+            undecided |= ~fates.met.all(axis=0)
+        elif self._steady is not self._workers.here:
+            return
+        if self._wanted == 1 and undecided.any() and not self._budget.spent:
             # No part around it can be proved, so the rest of the search serves only to say how much is.
             self._undecided = points[:, undecided.argmax()]
-            self._budget = self._budget.at_most(max(_SECONDS_WITHOUT_HOPE, time.monotonic() - self._began))
-        if self._steady is not self._workers.here and (self._failure is None or self._wanted < 1):
-            fates = self._workers.here(Order(points, points, replace(self._effort, thorough=True)), self._budget)
+            self._budget = self._budget.at_most(max(_SECONDS_WITHOUT_HOPE, (time.monotonic() - self._began) / 2))
         travel = fates.travel + 1e-3 * fates.travel.max() if fates.met.all(axis=0).any() else None
         self._effort = replace(self._effort, shortest=min(fates.finest + 1, DEEPEST), travel=travel)
+
+    def _under_disturbance(self, points: Array, insist: bool) -> Fates:
+        """Disturbances leave errors that no halving removes. If `insist`, the effort rises until these succeed."""
+        for finer in range(_MOST_RETRIES if insist else 1):
+            if finer:
+                self._effort = replace(
+                    self._effort, tolerance=self._effort.tolerance / 8, unknowns=self._effort.unknowns * 2
+                )
+            fates = self._workers.here(Order(points, points, self._effort), self._budget)
+            if fates.met.all():
+                break
+        return fates
 
     def _try(self, points: Array) -> Fates:
         """Follows these starts, again with more care where they are undecided, and keeps a failure."""
@@ -195,9 +217,7 @@ class _Search:
             if first is None:
                 first, budget = fates, budget.at_most(1 + 20 * (time.monotonic() - began))
             first.met[:, which], first.broken[:, which] = fates.met, fates.broken
-            if fates.broken.any():
-                goal, part = np.unravel_index(np.where(fates.broken, fates.when, np.inf).argmin(), fates.when.shape)
-                found = Failure(points[:, which[part]], int(goal), float(fates.when[goal, part]), effort)
+            if found := _earliest(fates, points[:, which], effort):
                 self._failure = self._failure or found
                 break
             if not len(which := which[~fates.met.all(axis=0)]) or (self._wanted < 1 and first.met.all(axis=0).any()):

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from solvers.flow.series import FlowStep, series_step
+from solvers.flow.series import series_step
+from solvers.flow.step import FlowStep, curve_step
 from solvers.graph import Array, Graph, Node, concat, independent_copy, substitute, variable
+from solvers.periodic import exact_pi
 from solvers.reach.process import CENTRE, ERROR, HIGH, LOW, Arithmetic, Mapper, Process
-from solvers.unknowns import any_share
 
-_TWO_PI_SPARE = 2.0**-51  # 2π lies between its float and that plus this
 _ORDER, _GUESSES = 4, 4
 
 
@@ -26,58 +26,91 @@ class Stride:
     blame: Array
 
 
+class Flow:
+    """Takes one kind of step."""
+
+    def __init__(self, step: FlowStep, state: Node, arithmetic: Arithmetic) -> None:
+        self.step, self._arithmetic, self._n = step, arithmetic, step.end.size
+        inputs = [state, step.allowed, step.times]
+        joined, ends = variable(sum(one.size for one in inputs)), np.cumsum([one.size for one in inputs])
+        places = {one: joined[end - one.size : end] for one, end in zip(inputs, ends, strict=True)}
+        self._map = arithmetic.mapper(
+            Graph(joined, substitute([concat([step.end, step.within, step.needed])], places)[0])
+        )
+
+    def __call__(self, sets: Array, span: float, window: Array, allowed: Array) -> Stride:
+        """`window` is [2, parts], within [0, span]. `allowed` guesses the remainders, and is raised if need be."""
+        n, times = self._n, self.step.bound_times(span, window)
+        results, blame, valid = self._try(sets, allowed, times)
+        for _ in range(_GUESSES + len(allowed) - n):  # a disturbance passes one more integrator with each guess
+            if valid.all() or not len(again := np.flatnonzero(~valid & ~np.isnan(results[:, ERROR]).any(axis=0))):
+                break
+            allowed = allowed.copy()
+            allowed[:, again] = np.maximum(allowed[:, again], self.guess(results[2 * n :, :, again]))
+            tried = self._try(sets[..., again], allowed[:, again], times[..., again])
+            results[..., again], blame[:, again], valid[again] = tried
+        end, within = (np.concatenate([results[first : first + n], sets[n:]]) for first in (0, n))
+        return Stride(end, within, results[2 * n :], allowed, valid, blame)
+
+    def _try(self, sets: Array, allowed: Array, times: Array) -> tuple[Array, Array, np.ndarray]:
+        results, blame = self._map(sets, self._arithmetic.intervals(*(np.concatenate([allowed, one]) for one in times)))
+        defined = ~np.isnan(results[: self._n, ERROR].sum(axis=0))
+        return results, blame, (size_of(results[2 * self._n :]) < allowed).all(axis=0) & defined
+
+    def guess(self, needed: Array, longer: bool = False) -> Array:
+        """Bounds to try next, for the same step or for one twice as long.
+
+        Room for the series costs next to nothing, but room for a disturbance or a defect adds to the error.
+        """
+        sizes, n = np.fmax(size_of(needed), 1e-100), self._n
+        sizes[:n] *= (3.0 if self.step.gain is None or len(sizes) > n else 1.5) * 2 ** (self.step.order * longer)
+        sizes[n:] *= 1.3 * 2 ** (longer and self.step.gain is None)
+        return np.asarray(sizes)
+
+
 class Stepper:
     """Each map is planned when it is first needed. Any number of threads may use it."""
 
     def __init__(self, process: Process, arithmetic: Arithmetic) -> None:
-        self.process, self.arithmetic, self._span = process, arithmetic, variable(1)
+        self.process, self.arithmetic, self._curves = process, arithmetic, dict[tuple[bytes, float], Flow | None]()
         self.start = arithmetic.mapper(process.start)
         self.update = None if process.update is None else self._of_state(process.update)
         self.goals = [self._of_state(goal.predicate.excess) for goal in process.goals]
         self.haven = None if process.haven is None else self._of_state(process.haven.excess)
 
     @cached_property
-    def step(self) -> FlowStep:
+    def series(self) -> Flow:
+        return Flow(series_step(self._slope, self._moving, _ORDER), self.process.state, self.arithmetic)
+
+    def curve(self, matrix: Array, span: float) -> Flow | None:
+        """Steps of this span that take this linear part exactly. None if that grows beyond the floats."""
+        from solvers.flow.exponential import linear_response, pieces_within  # it loads Arb
+
+        if (key := (matrix.tobytes(), span)) not in self._curves:
+            try:
+                response = linear_response(matrix, span, 1, pieces_within(matrix, span, np.ones(len(matrix)), 1e-3))
+            except ValueError:
+                self._curves[key] = None
+            else:
+                step = curve_step(self._slope, self._moving, response)
+                self._curves[key] = Flow(step, self.process.state, self.arithmetic)
+        return self._curves[key]
+
+    @property
+    def matrices(self) -> list[Array]:
+        """The linear parts for which there are curves."""
+        return [np.frombuffer(key).reshape(self._moving.size, -1) for key, _ in list(self._curves)]
+
+    @cached_property
+    def _moving(self) -> Node:
+        assert self.process.field is not None
+        return self.process.state[: self.process.field.size]
+
+    def _slope(self, moving: Node) -> Node:
         state, field = self.process.state, self.process.field
         assert field is not None
-
-        def slope(moving: Node) -> Node:
-            whole = concat([moving, state[moving.size :]]) if moving.size < state.size else moving
-            return independent_copy([field], {state: whole})[0]
-
-        return series_step(slope, state[: field.size], self._span, _ORDER)
-
-    def flow(self, sets: Array, span: float, window: Array, allowed: Array, patient: bool = True) -> Stride:
-        """`window` is [2, parts] or [2, 1], in [0, span]. `allowed` guesses the remainders; `patient` raises it."""
-        count, n = sets.shape[2], self.step.smooth
-        bounds = np.empty((2, len(allowed) + 2, count))
-        bounds[:, :-2], bounds[:, -2], bounds[:, -1] = allowed, span, window
-        results, blame = self._flow(sets, self.arithmetic.intervals(bounds[0], bounds[1]))
-        valid = np.asarray((_size(results[2 * n :]) < allowed).all(axis=0) & ~np.isnan(results[:n, ERROR]).any(axis=0))
-        # A disturbance passes along a chain of integrators by one link for each guess.
-        for _ in range((_GUESSES + len(allowed) - n) * patient):
-            if valid.all():
-                break
-            again = np.flatnonzero(~valid & ~np.isnan(results[:, ERROR]).any(axis=0))
-            if not len(again):
-                break
-            allowed = allowed.copy()
-            allowed[:, again] = np.maximum(allowed[:, again], self.guess(results[2 * n :, :, again]))
-            other = self.flow(sets[..., again], span, bounds[:, -1, again], allowed[:, again], patient=False)
-            results[..., again] = np.concatenate([other.end[:n], other.within[:n], other.needed])
-            valid[again], blame[:, again] = other.valid, other.blame
-        end, within = (np.concatenate([results[first : first + n], sets[n:]]) for first in (0, n))
-        return Stride(end, within, results[2 * n :], allowed, valid, blame)
-
-    def guess(self, needed: Array, longer: bool = False) -> Array:
-        """Bounds to try next, for the same step or for one twice as long.
-
-        Room for the series costs next to nothing, but room for a disturbance feeds back.
-        """
-        sizes, n = np.fmax(_size(needed), 1e-100), self.step.smooth
-        sizes[:n] *= 3.0 * 2 ** (self.step.order * longer)
-        sizes[n:] *= 1.3 * 2**longer
-        return np.asarray(sizes)
+        whole = concat([moving, state[moving.size :]]) if moving.size < state.size else moving
+        return independent_copy([field], {state: whole})[0]
 
     def turned_back(self, sets: Array) -> Array:
         """The same states, with whole turns taken off each angle so that its centre is near zero."""
@@ -90,24 +123,14 @@ class Stepper:
         return sets
 
     @cached_property
-    def _flow(self) -> Mapper:
-        step, window = self.step, variable(1)
-        inputs = [self.process.state, step.allowed, self._span, window]
-        joined, ends = variable(sum(one.size for one in inputs)), np.cumsum([one.size for one in inputs])
-        places = {one: joined[end - one.size : end] for one, end in zip(inputs, ends, strict=True)}
-        outputs = concat([step.at(self._span), step.at(window), step.needed])
-        return self.arithmetic.mapper(Graph(joined, substitute([outputs], places)[0]))
-
-    @cached_property
     def _turn(self) -> Mapper:
         count = len(self.process.angles)
         both = variable(2 * count)
-        whole_turn = any_share(1) * _TWO_PI_SPARE + 2 * np.pi
-        return self.arithmetic.mapper(Graph(both, both[:count] - both[count:] * whole_turn))
+        return self.arithmetic.mapper(Graph(both, both[:count] - both[count:] * (exact_pi() * 2.0)))
 
     def _of_state(self, node: Node) -> Mapper:
         return self.arithmetic.mapper(Graph(self.process.state, node))
 
 
-def _size(sets: Array) -> Array:
+def size_of(sets: Array) -> Array:
     return np.asarray(np.maximum(-sets[:, LOW], sets[:, HIGH]))

@@ -49,7 +49,7 @@ def run_command(line, run_certify):
         target.write_text(out, encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/reach.md"])
 def test_a_page_works_as_typed(page, run_certify):
     names, ran = {}, 0
     for language, title, text in BLOCK.findall((ROOT / page).read_text(encoding="utf-8")):

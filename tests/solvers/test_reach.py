@@ -101,7 +101,7 @@ def test_every_set_holds_the_trajectories(name):
     low, high = subject.starts.low, subject.starts.high
     starts = [low, high, random.uniform(low, high)]
     runs = [trajectory(subject, start) for start in starts]
-    for tolerance in (3e-2, 1e-5):  # long steps make the remainder matter, and single starts leave it no other cover
+    for tolerance in (1e-2, 3e-5):  # long steps make the remainder matter, and single starts leave it no other cover
         film = []
         sides = (np.array([side, *starts]).T for side in (low, high))
         fates = Follower(subject)(Order(*sides, Effort(tolerance, shortest=8)), Budget(), film)
