@@ -201,7 +201,7 @@ def test_a_replay_that_does_not_finish_does_not_pass(gate, monkeypatch):
     def out_of_time(*_):
         raise TimeoutError
 
-    monkeypatch.setattr("certify.certificates.replaying.check_subdivision", out_of_time)
+    monkeypatch.setattr("certify.certificates.replaying.check_proof", out_of_time)
     assert gate(GOOD, flags=["--replay"])[:2] == (3, ["not replayed"])
 
 
