@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 from certify import __version__
 from certify.reporting.assumptions import assumptions
 from certify.reporting.picture import picture, rendered
+from certify.reporting.review import review_rows, reviews
+from certify.reporting.review_plot import draw_step_response
 from certify.reporting.slices import anchor
 from certify.reporting.summary import credit, explain
 from certify.support.textfile import percent, percent_up
@@ -51,6 +53,7 @@ class Contents:
     system: str
     seconds: float
     section: Section | None = None
+    review: Section | None = None
 
 
 def page(result: Verification, section: Section | None = None) -> bytes:
@@ -73,6 +76,7 @@ def page(result: Verification, section: Section | None = None) -> bytes:
             system=problem.system.text,
             seconds=result.seconds,
             section=section,
+            review=_review(result),
         )
     )
 
@@ -89,7 +93,7 @@ def filled_page(contents: Contents) -> bytes:
         "warnings": "\n".join(f'<p class="warning">Warning: {_prose(one)}</p>' for one in contents.warnings),
         "levels": "\n".join(f"<div><dt>{name}</dt><dd>{value}</dd></div>" for name, value in contents.figures),
         "conditions": "\n".join(_row(*row) for row in contents.rows),
-        "section": "\n".join(_section(contents.section)) if contents.section else "",
+        "section": "\n".join(line for one in (contents.section, contents.review) if one for line in _section(one)),
     }
     template = Template(files("certify.reporting").joinpath("page.html").read_text(encoding="utf-8"))
     html = template.substitute({key: escape(value) for key, value in text.items()} | markup)
@@ -100,6 +104,19 @@ def notebook_view(html: bytes) -> str:
     """The page in a frame of its own, so that its style does not leak into a notebook."""
     source = escape(html.decode())
     return f'<iframe sandbox title="certify" style="width: 100%; height: 46rem; border: 0" srcdoc="{source}"></iframe>'
+
+
+def _review(result: Verification) -> Section | None:
+    closed = result.problem.loop.closed
+    if "controller" not in reviews(closed):
+        return None
+    figure, several = draw_step_response(closed), len(closed.system.inputs) > 1
+    notes = ["These are estimates from the loop's linearisation, with nominal parameters. They are not proved."]
+    notes += ["Each margin is the worst of one input at a time."] * several
+    notes += ["A noise gain is the largest ratio, at any frequency, of the command to an error in that state."]
+    if figure is not None:
+        notes.append(f"The picture shows the response to a unit step that is added to {closed.system.inputs[0]}.")
+    return Section("Near rest", [" ".join(notes)], review_rows(closed), figure)
 
 
 def _section(section: Section) -> Iterator[str]:

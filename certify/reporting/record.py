@@ -6,6 +6,7 @@ from typing import Any
 from certify import __version__
 from certify.reporting.assumptions import assumed
 from certify.reporting.convergence import asymptotic
+from certify.reporting.review import review_record
 from certify.support.textfile import json_ready
 from certify.verification.outcome import Finding, Verification
 
@@ -24,6 +25,7 @@ def record(result: Verification) -> dict[str, Any]:
         "gap": result.gap,
         **({"cost_factors": {"gamma": factors.gamma, "beta": factors.beta}} if factors else {}),
         "assumed": assumed(problem.loop),
+        "review": review_record(problem.loop.closed),
         "coverage": result.coverage,
         **({"worst_coverage": worst_record(result)} if problem.system.constants else {}),
         "seconds": result.seconds,

@@ -8,6 +8,7 @@ import numpy as np
 
 from certify.reporting.assumptions import assumptions
 from certify.reporting.convergence import asymptotic
+from certify.reporting.review import review_line
 from certify.reporting.witnesses import EASIER, explanation
 from certify.support.textfile import percent, percent_up, printable, shorten
 from certify.verification.decision import TOO_CLOSE
@@ -71,6 +72,8 @@ def _table(result: Verification) -> Iterator[str]:
     ]
     yield f"  {'levels':12}{', '.join(parts)}"
     yield f"  {'assumed':12}" + wrapped(assumptions(result.problem.loop), " " * 14).lstrip()
+    if estimates := review_line(result.problem.loop.closed):
+        yield f"  {'near rest':12}" + wrapped(estimates, " " * 14).lstrip()
 
 
 def credit(finding: Finding) -> str:

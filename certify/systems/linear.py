@@ -68,8 +68,13 @@ class Linearisation:
         both = exponential(np.pad(np.hstack([self.a, self.b]), ((0, self.b.shape[1]), (0, 0))) * span)[: len(self.a)]
         return Linearisation(both[:, : len(self.a)], both[:, len(self.a) :], self.q * span, self.r * span, True)
 
-    def optimal(self) -> tuple[Array, Array] | None:
-        """P and the gain from Riccati's equation, or None where no gain is both optimal and stabilising."""
+    def optimal(self, roughly: bool = False) -> tuple[Array, Array] | None:
+        """P and the gain from Riccati's equation, or None where no gain is both optimal and stabilising.
+
+        `roughly` is for a report. It spares a small check the import of scipy, which would add a third to its time.
+        """
+        if roughly and (quick := self._from_eigenvectors()) is not None:
+            return quick
         from scipy.linalg import solve_continuous_are, solve_discrete_are  # slow to import
 
         try:
@@ -78,6 +83,25 @@ class Linearisation:
             return None
         gain = self.best_gain(p)
         return (p, gain) if decay_rate(self.closed(gain), self.discrete) > 0 else None
+
+    def _from_eigenvectors(self) -> tuple[Array, Array] | None:
+        """The stable eigenvectors of the Hamiltonian span [I; P]. None unless that P solves the equation."""
+        a, q, n = self.a, self.q, len(self.a)
+        try:
+            reach = self.b @ np.linalg.solve(self.r, self.b.T)
+            if self.discrete:
+                back = np.linalg.inv(a).T
+                values, vectors = np.linalg.eig(np.block([[a + reach @ back @ q, -reach @ back], [-back @ q, back]]))
+            else:
+                values, vectors = np.linalg.eig(np.block([[a, -reach], [-q, -a.T]]))
+            stable = vectors[:, np.argsort(np.abs(values) if self.discrete else values.real)[:n]]
+            p = np.linalg.solve(stable[:n].T, stable[n:].T).real
+            closed, weight = self.closed(gain := self.best_gain(p)), q + gain.T @ self.r @ gain
+        except np.linalg.LinAlgError:
+            return None
+        residual = weight + (closed.T @ p @ closed - p if self.discrete else closed.T @ p + p @ closed)
+        solves = np.abs(residual).max() <= 1e-7 * np.abs(weight).max()
+        return (p, gain) if solves and decay_rate(closed, self.discrete) > 0 else None
 
 
 @dataclass(frozen=True, eq=False)

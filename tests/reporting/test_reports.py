@@ -58,7 +58,7 @@ def report(riccati_file, tmp_path_factory):
 def test_the_page_stands_alone_and_its_command_reproduces_it(report, run_certify):
     html = report.read_text(encoding="utf-8")
     assert "Every trajectory that starts" in html and "<script" not in html
-    assert [link[:22] for link in re.findall(r'(?:src|href)="([^"]*)', html)] == ["data:image/png;base64,"]
+    assert [link[:22] for link in re.findall(r'(?:src|href)="([^"]*)', html)] == ["data:image/png;base64,"] * 2
     assert (report.parent / "plot.png").read_bytes().startswith(b"\x89PNG")
     program, *words = shlex.split(unescape(re.search('id="command">(.*?)</pre>', html, re.S)[1]))
     code, out, _ = run_certify(*words, "--json", "-")
