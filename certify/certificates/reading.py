@@ -32,6 +32,7 @@ from certify.systems.deployment import SETTINGS
 from certify.systems.system import System
 from solvers.claim import Box
 from solvers.errors import InputError
+from solvers.flow.slopes import Slopes
 from solvers.graph import Array
 from solvers.multipliers import Confinement, MatrixProof, MatrixStep
 from solvers.reach.pace import DEEPEST, Effort
@@ -117,7 +118,7 @@ def _certificate(document: dict[str, Any], path: Path, intact: bool) -> Certific
         inward=boundary == "inward",
         tube=_tube(document, system),
         plant_files=_files(document, "plant_files", folder),
-        funnel=_funnel(_field(document, "funnel", dict | None), len(system.loop_states)),
+        funnel=_funnel(_field(document, "funnel", dict | None), system),
         require_asymptotic=_field(document, "require_asymptotic", bool),
         contains=contains,
         law=_field(document, "law", str | None),
@@ -281,16 +282,14 @@ def _steps(document: dict[str, Any], system: System) -> tuple[float, ...]:
 
 
 def _hold(table: dict[str, Any], system: System) -> Hold:
-    n, depths = len(system.states), _field(table, "depths", list)
-    if not all(type(depth) is int for depth in depths):
-        raise _DamagedError("`depths` should hold whole numbers")
+    n = len(system.states)
     try:
         hold = Hold(
             float(_numbers(table, "clock", ())),
             _field(table, "strides", int),
             _numbers(table, "matrix", (n, n)),
             _field(table, "degree", int),
-            tuple(depths),
+            _depths(table),
             _field(table, "brief", bool),
             _boxes([_field(table, "cover", dict)], n + len(system.inputs))[0],
             _numbers(table, "scale", (2 * n,)),
@@ -317,16 +316,31 @@ def _tube(owner: dict[str, Any], system: System) -> Tube | Hold | None:
         raise _DamagedError(str(error)) from None
 
 
-def _funnel(table: dict[str, Any] | None, n: int) -> Funnel | None:
+def _slopes(table: dict[str, Any], system: System) -> Slopes:
+    shape = len(system.states), len(system.states) + len(system.inputs)
+    box, span = _boxes([_field(table, "box", dict)], shape[1])[0], float(_numbers(table, "span", ()))
+    return Slopes(span, _depths(table), box, _numbers(table, "matrix", shape), _numbers(table, "spread", shape))
+
+
+def _depths(table: dict[str, Any]) -> tuple[int, ...]:
+    if not all(type(depth) is int for depth in _field(table, "depths", list)):
+        raise _DamagedError("`depths` should hold whole numbers")
+    return tuple(table["depths"])
+
+
+def _funnel(table: dict[str, Any] | None, system: System) -> Funnel | None:
     if table is None:
         return None
+    n, clocked = len(system.loop_states), system.deploy.clock is not None and bool(system.inputs)
     level, rate, radius = (float(_numbers(table, key, ())) for key in ("level", "rate", "radius"))
     shapes = [
         (_numbers(one, "centre", (n,)), _numbers(one, "metric", (n, n))) for one in _field(table, "ellipsoids", list)
     ]
     by_directions = _field({"by_directions": False} | table, "by_directions", bool)
     try:
-        return Funnel(level, tuple(Ellipsoid(*shape) for shape in shapes), rate, radius, by_directions)
+        hold = _hold(_field(table, "hold", dict), system) if clocked else None
+        slopes = _slopes(_field(table, "slopes", dict), system) if clocked else None
+        return Funnel(level, tuple(Ellipsoid(*shape) for shape in shapes), rate, radius, by_directions, hold, slopes)
     except ValueError as error:
         raise _DamagedError(f"`funnel` is not usable ({error})") from None
 

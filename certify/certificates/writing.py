@@ -126,6 +126,7 @@ def _condition(finding: Finding) -> dict[str, Any]:
 def _funnel(funnel: Funnel) -> dict[str, Any]:
     ellipsoids = [{"centre": one.centre, "metric": one.metric} for one in funnel.ellipsoids]
     table = {"level": funnel.level, "ellipsoids": ellipsoids, "rate": funnel.rate, "radius": funnel.radius}
+    table |= {"hold": asdict(funnel.hold), "slopes": asdict(funnel.slopes)} if funnel.hold and funnel.slopes else {}
     return table | ({"by_directions": True} if funnel.by_directions else {})
 
 

@@ -84,7 +84,7 @@ class Stride:
 
     def within(self, place: Node) -> Node:
         """The state at this place in the stride."""
-        return self.start + self._placed(self._curve.at(place) + self._in_tube())[0]
+        return self.start + self._placed(self._curve.near_start(place, self._in_tube()))[0]
 
     @property
     def error(self) -> Node:
@@ -107,7 +107,7 @@ class Stride:
         largest |Dⱼ|. The values of Dⱼ over all places, errors and parameters fill an interval, so that mean and that
         largest are each reached at some one of those.
         """
-        response, change, rough = self._response, self._curve.end(), list(self._plant.rough)
+        response, change, rough = self._response, self._curve.end(self._bound is not None), list(self._plant.rough)
         if self._bound is not None:
             change = change + anything_within(self._smooth_error())
         if rough:

@@ -1,6 +1,7 @@
 """The condition `asymptotic` has a record of its own, in Python and in the JSON."""
 
 from dataclasses import dataclass
+from decimal import ROUND_FLOOR, Context, Decimal
 from typing import Literal
 
 from certify.verification.outcome import Verification
@@ -28,5 +29,7 @@ def asymptotic(result: Verification) -> Asymptotic | None:
         return None
     if finding.status != "verified" or funnel is None:
         return Asymptotic("unknown", reason=finding.ruling.answer.reason, seconds=finding.seconds)
-    centre = tuple(funnel.ellipsoids[-1].centre.tolist())
-    return Asymptotic("verified", centre, funnel.radius, funnel.rate, seconds=finding.seconds)
+    centre, rate = tuple(funnel.ellipsoids[-1].centre[: len(result.problem.system.states)].tolist()), funnel.rate
+    if result.setting.clocked:  # from each sample to each second, rounded down
+        rate = float(Context(3, ROUND_FLOOR).divide(Decimal(rate), Decimal(result.setting.hold.clock)))
+    return Asymptotic("verified", centre, funnel.radius, rate, seconds=finding.seconds)

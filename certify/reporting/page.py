@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from certify import __version__
 from certify.reporting.assumptions import assumptions
+from certify.reporting.convergence import asymptotic
 from certify.reporting.picture import picture, rendered
 from certify.reporting.review import review_rows, reviews
 from certify.reporting.review_plot import draw_step_response
@@ -148,8 +149,8 @@ def _figures(result: Verification) -> Iterator[tuple[str, str]]:
         yield "of the domain", f"≈ {percent(result.coverage)}"
     if result.gap is not None:
         yield "above the least cost", f"≤ {percent_up(result.gap)}"
-    if (funnel := result.setting.funnel) is not None:
-        yield "convergence rate", f"≥ {funnel.rate:g}"
+    if (convergence := asymptotic(result)) is not None and convergence.rate is not None:
+        yield "convergence rate", f"≥ {convergence.rate:g}"
 
 
 def _row(name: str, status: str, statement: str, notes: list[str]) -> str:

@@ -6,7 +6,9 @@ from fractions import Fraction
 
 import numpy as np
 
+from certify.loop.hold import Hold
 from solvers.claim import Box
+from solvers.flow.slopes import Slopes
 from solvers.graph import Array, Input, Node, affine, apply, total, variable
 
 _MISMATCH = Fraction(1, 1024)
@@ -49,9 +51,11 @@ class Funnel:
 
     level: float
     ellipsoids: tuple[Ellipsoid, ...]
-    rate: float  # for each unit of time, or for each step
+    rate: float  # for each unit of time, or for each step or sample
     radius: float  # the resting point is within this distance of the last centre
     by_directions: bool = False  # whether contraction is claimed of each direction, and not of a matrix's pivots
+    hold: Hold | None = None  # on a clock: it encloses the flow from {V ≤ c1}
+    slopes: Slopes | None = None  # on a clock: of the plant, around the last ellipsoid
 
     def __post_init__(self) -> None:
         if not (self.ellipsoids and 0 < self.rate < math.inf and 0 < self.radius < math.inf):

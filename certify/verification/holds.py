@@ -45,7 +45,7 @@ class HoldChooser:
         closed, radii = self._loop.closed, setting.levels.radii(len(self._loop.system.states))
         near = min(NEAR, 2.0 ** math.floor(math.log2((radii / closed.scale[: len(radii)]).min())))
         with np.errstate(all="ignore"):
-            survey, best = _HoldSurvey(replace(setting, tube=None)), math.inf
+            survey, best = HoldSurvey(replace(setting, tube=None)), math.inf
             self._hold = None
             for cover in [closed.cover] * self._whole + [survey.cover(self._room)]:
                 fitter = fitter_for(closed.plant, closed.timing.period, cover, near)
@@ -82,7 +82,7 @@ def proofs_of(hold: Hold, solvers: object) -> dict[str, Ruling]:
     return _PROOFS.setdefault(hold, {}).setdefault(solvers, {})
 
 
-class _HoldSurvey:
+class HoldSurvey:
     """The loop at seeded samples from the region, and how much room `decrease` has at each."""
 
     def __init__(self, setting: Setting) -> None:

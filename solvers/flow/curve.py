@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from solvers.difference import difference
-from solvers.graph import Concat, Node, affine, apply, concat, constant, independent_copy, select
+from solvers.graph import Concat, Node, affine, apply, concat, constant, independent_copy, minimum, select
 from solvers.structure import element
 from solvers.unknowns import anything_within
 
@@ -49,19 +49,32 @@ class Curve:
             self._coefficients = concat([self.slope, fitted])
         self._sizes = apply("abs", self._coefficients)
 
-    def end(self) -> Node:
-        """δ at the end of the step."""
-        response = self.response
-        return affine(response.end, self._coefficients) + anything_within(affine(response.end_error, self._sizes))
+    def end(self, rigorous: bool = True) -> Node:
+        """δ at the end of the step. Unless `rigorous`, the tiny errors of the response's numbers are left out."""
+        response, move = self.response, affine(self.response.end, self._coefficients)
+        return move + anything_within(affine(response.end_error, self._sizes)) if rigorous else move
 
-    def at(self, place: Node) -> Node:
-        """δ within the step."""
+    def at(self, place: Node, error: Node) -> Node:
+        """δ within the step, plus an error of the flow."""
+        return self._cubics(place) + error + self._cubic_error()
+
+    def near_start(self, place: Node, error: Node) -> Node:
+        """The same, for an error of at most gain d, with bounds that vanish at the start of the step.
+
+        After the share r of the first piece, the errors are at most 4 r times their bounds. For the gain, no Bernstein
+        coefficient exceeds four times their mean. Hermite's error goes as 16 r² (1 - r)², and rounding as r.
+        """
+        return self._cubics(place) + minimum(place * 4.0, 1.0) * (error + self._cubic_error())
+
+    def _cubic_error(self) -> Node:
+        return anything_within(affine(self.response.cubic_error, self._sizes))
+
+    def _cubics(self, place: Node) -> Node:
         response, n, passed = self.response, self.start.size, self._passed(place)
         squares = passed * passed
         powers = select(concat([passed, squares, squares * passed]), np.arange(3 * passed.size).repeat(n))
         terms = affine(response.cubics.swapaxes(0, 1).reshape(powers.size, -1), self._coefficients) * powers
-        error = anything_within(affine(response.cubic_error, self._sizes))
-        return affine(np.tile(np.eye(n), 3 * passed.size), terms) + error
+        return affine(np.tile(np.eye(n), 3 * passed.size), terms)
 
     def share(self, place: Node) -> Node:
         """θ, the share of the step that has passed."""
@@ -74,7 +87,7 @@ class Curve:
         for k in range(self.response.degree, 0, -1):
             term = self._coefficients[k * n + rows]
             polynomial = share * (term if polynomial is None else term + polynomial)
-        left_out = self._left_out(self.at(place) + error, parameters, axis)
+        left_out = self._left_out(self.at(place, error), parameters, axis)
         return left_out if polynomial is None else left_out - polynomial
 
     def _left_out(self, move: Node, parameters: Node | None = None, axis: int | None = None) -> Node:

@@ -61,9 +61,9 @@ def test_what_was_proved_is_kept_when_the_search_is_stopped(monkeypatch):
 
     real = margins._RangeSearch.parameter
 
-    def interrupted(search, name, budget):
+    def interrupted(search, name, steady, budget):
         budget.cancel.set()
-        return real(search, name, budget)
+        return real(search, name, steady, budget)
 
     monkeypatch.setattr(margins._RangeSearch, "parameter", interrupted)
     found = certify.margins(None, lag(), vary="gain,a", **LEVELS)

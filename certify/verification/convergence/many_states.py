@@ -57,7 +57,7 @@ def direct_funnel(condition: Convergence, budget: Budget, keep_covers: bool) -> 
             descent = [condition.descends(level)] * (level < c1)
             if not (approach := proofs(*descent, condition.enters(level, (), ellipsoid))):
                 raise NotProvedError("trajectories were not shown to come near enough to the resting point")
-            ((_, high),) = enclose([distance(loop, ellipsoid, rate)], loop.x, centre, centre)
+            ((_, high),) = enclose([distance(condition, ellipsoid, rate)], loop.x, centre, centre)
             for radius in float(high.max()) * np.logspace(2, 8, 4) + 1e-90:
                 if rest := proofs(condition.rests(ellipsoid, rate, radius)):
                     return Funnel(level, (ellipsoid,), rate, radius, by_directions=True), approach + contraction + rest

@@ -10,11 +10,13 @@ from certify.specification.base import Condition
 from certify.specification.convergence import Convergence, distance
 from certify.specification.funnel import Ellipsoid, Funnel
 from certify.specification.problem import Problem
+from certify.verification.convergence.clocked import hold_near_rest, slopes_on
 from certify.verification.convergence.many_states import direct_funnel
 from certify.verification.convergence.proposal import HopelessError, NotProvedError, Proposer
 from certify.verification.outcome import Finding, Ruling
 from solvers.blocks.backend import MOST_FOR_BOXES
 from solvers.claim import Answer, Budget, Claim
+from solvers.flow.slopes import Slopes
 from solvers.taylor import Taylor
 from solvers.taylor.bounder import one_blas_thread
 from solvers.witness import enclose
@@ -34,6 +36,8 @@ def prove_convergence(condition: Condition, problem: Problem, budget: Budget, ke
             present = ", ".join(problem.imperfections)
             raise NotProvedError(f"it is proved only for the ideal loop, and this one has {present}")
         with np.errstate(all="ignore"), one_blas_thread():
+            if ideal.loop.x.size > MOST_FOR_BOXES and ideal.setting.clocked:
+                raise NotProvedError(f"on a clock it is proved for at most {MOST_FOR_BOXES} states")
             if ideal.loop.x.size > MOST_FOR_BOXES:
                 funnel, answers = direct_funnel(ideal, ration, keep_covers)
             else:
@@ -70,11 +74,18 @@ class _FunnelSearch:
     def __init__(self, condition: Convergence, budget: Budget, keep_covers: bool) -> None:
         self._condition, self._budget, self._engine = condition, budget, Taylor(keep_covers)
         self._require_time()
+        if condition.setting.clocked:
+            self._condition = Convergence(condition.setting, hold_near_rest(condition.setting))
         self._proposer = Proposer(condition.loop, condition.inner_box, condition.levels.c1, budget)
         self._proofs: list[Answer] = []  # of the claims so far, in the order in which the condition lists them
+        self._lemmas: list[Answer] = []  # which come before those
+        self._slopes: Slopes | None = None
 
     def prove(self) -> tuple[Funnel, list[Answer]]:
         """Ellipsoids are tried from {V ≤ c1} first, and then from as low a level as V falls to."""
+        if not all(self._decide(claim, self._budget).status == "verified" for claim in self._condition.encloses()):
+            raise NotProvedError("the flow over one hold was not enclosed near rest")
+        self._lemmas, self._proofs = self._proofs, []
         try:
             return self._from_level()
         except HopelessError:
@@ -106,14 +117,22 @@ class _FunnelSearch:
             proposer.extend(ellipsoid)
             if rate is None:
                 continue
+            entered = len(self._proofs)
+            if not self._bounds_slopes(ellipsoid):
+                if (shrinkings := shrinkings + 1) > _SHRINKINGS:
+                    raise NotProvedError("the plant's slopes were not bounded near its resting point")
+                del self._proofs[entered:]
+                proposer.ask_for_less(ellipsoid, slower=False)
+                continue
             rate, hopeless = self._on_kinks(ellipsoid, rate) if proposer.central_kinks else (rate, False)
-            claim = condition.contracts(ellipsoid, rate := _rounded_down(rate))
+            claim = condition.contracts(ellipsoid, rate := _rounded_down(rate), self._slopes)
             for _ in range(_SHRINKINGS):  # again if the time went on compiling kernels, and not on boxes
                 answer = self._decide(claim, ration := _rationed(self._budget, _CONTRACTION_SECONDS * 4**shrinkings))
                 if answer.status != "unknown" or not ration.spent or answer.boxes > _FEW_BOXES:
                     break
             if answer.status == "verified":
                 return self._finished(ellipsoid, rate)
+            del self._proofs[entered:]
             if hopeless:
                 raise HopelessError("the loop was not shown to contract on all sides of the kinks at its resting point")
             if (shrinkings := shrinkings + 1) > _SHRINKINGS:
@@ -121,23 +140,33 @@ class _FunnelSearch:
             proposer.ask_for_less(ellipsoid, slower=not ration.spent)
         raise NotProvedError("no chain of ellipsoids was found that leads to the resting point")
 
+    def _bounds_slopes(self, ellipsoid: Ellipsoid) -> bool:
+        """Only a loop on a clock needs that."""
+        condition = self._condition
+        if condition.hold is None:
+            return True
+        self._slopes = slopes_on(condition.loop, ellipsoid, condition.hold)
+        claims = condition.varies_little(ellipsoid, self._slopes) if self._slopes else []
+        return bool(claims) and all(self._decide(one, self._budget).status == "verified" for one in claims)
+
     def _on_kinks(self, ellipsoid: Ellipsoid, rate: float) -> tuple[float, bool]:
         """No halving tightens the bounds where kinks meet, so they limit the rate. True if they seem to allow none."""
         tiny = np.full(len(ellipsoid.centre), 1e-4)
         for share in (1.0, 0.7, 0.4, 0.1):
-            claim = self._condition.contracts(ellipsoid, rate * share)
+            claim = self._condition.contracts(ellipsoid, rate * share, self._slopes)
             if enclose([claim.alternatives[0].term], claim.input, -tiny, tiny)[0][0].min() > 0:
                 return rate * share * 0.9, False
         return rate * 0.05, True
 
     def _finished(self, last: Ellipsoid, rate: float) -> tuple[Funnel, list[Answer]]:
         loop, proposer = self._condition.loop, self._proposer
-        ((_, high),) = enclose([distance(loop, last, rate)], loop.x, last.centre, last.centre)
+        ((_, high),) = enclose([distance(self._condition, last, rate)], loop.x, last.centre, last.centre)
         # The search bounds rounding in its own way, which can be wider than this enclosure.
         for radius in (float(high.max()) * factor for factor in (2, 100, 10_000)):
             claim = self._condition.rests(last, rate, radius) if 0 < radius < math.inf else None
             if claim is not None and self._decide(claim, self._budget).status == "verified":
-                return Funnel(proposer.level, proposer.chain, rate, radius), self._proofs
+                funnel = Funnel(proposer.level, proposer.chain, rate, radius, False, self._condition.hold, self._slopes)
+                return funnel, self._lemmas + self._proofs
         raise NotProvedError("the resting point could not be located")
 
     def _proves(self, claim: Claim, frame: Ellipsoid | None = None) -> bool:

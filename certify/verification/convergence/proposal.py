@@ -36,7 +36,7 @@ class Proposer:
     """The set is that of the states in the box with V ≤ level that lie in every ellipsoid of the chain."""
 
     def __init__(self, loop: LyapunovLoop, box: Box, level: float, budget: Budget) -> None:
-        self._box, self._n, self._discrete, self._budget = box, loop.x.size, loop.system.discrete, budget
+        self._box, self._n, self._discrete, self._budget = box, loop.x.size, loop.closed.timing.stepped, budget
         self._value, self._flow, self._rate = (Evaluator([node]) for node in (loop.value, loop.flow, loop.rate))
         self._jacobian = Evaluator([jacobian(loop.flow, loop.x)])
         applied = [node for node in walk([loop.flow]) if isinstance(node, Apply)]
