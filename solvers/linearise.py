@@ -35,6 +35,7 @@ def secants(function: Batched, points: Array, steps: Array) -> Array:
         return np.asarray(np.nan_to_num((ahead - behind).mT / (2 * steps[:, None]), posinf=0.0, neginf=0.0))
 
 
+@np.errstate(all="ignore")
 def newton(graph: Graph, point: Array, scale: Array) -> Array | None:
     """A zero near the point, by least squares steps. An axis whose scale is zero stays put. None if none is found."""
     function, free = _batched(graph), scale > 0

@@ -19,6 +19,7 @@ from solvers.linearise import jacobian_at
 DEFAULT_TOLERANCE, _TIGHTEST = 3e-3, 1e-6
 _SAMPLES = 3000
 _BRIEF = 0.25  # of the domain's half-width: the most that a brief stride moves a state
+_LONG = 0.05  # of the domain's half-width: a hold that moves a state further is allowed no more error for that
 _SLACK = 1.5  # between the largest defect that was seen and the one that is claimed
 _PASSES = 8  # in which the bound and its tube must settle
 NEAR = 0.05
@@ -100,13 +101,19 @@ class HoldFitter:
         for degree, strides in choices:
             span = self._clock / strides
             with suppress(ValueError):  # the linear part overflows in so long a stride
-                depths = pieces_within(self._matrix, span, self._half, min(tolerance, 0.01))
+                depths = pieces_within(
+                    self._matrix, span, self._half, tolerance * min(1.0, _LONG / self._movement(span))
+                )
                 depths = depths if len(depths) > 1 or degree < 3 else (1, 1)
                 hold = Hold(self._clock, strides, self._matrix, degree, depths, False, self._cover, scale, None)
                 moves = hold.response.gain @ self._speeds / self._half
                 yield replace(hold, brief=bool(moves.max() < _BRIEF))
             if n > 24 and degree:  # the exponentials would take longer than the proof
                 return
+
+    def _movement(self, span: float) -> float:
+        """About how far a state can move in this time, as a share of the domain."""
+        return min(float((self._speeds * span / self._half).max()), 1.0)
 
     def _bounded(self, hold: Hold, tolerance: float) -> tuple[float, Hold | None]:
         """The hold with a bound that seems to hold, and its error as a multiple of the tolerance."""
@@ -123,7 +130,7 @@ class HoldFitter:
             return math.inf, None
         points, corners, sizes = self._points[usable], self._corners[usable], sizes[usable]
         # A looser bound is proved faster, so each equation is given at least what the tolerance affords.
-        movement = min(float((gain @ self._speeds / self._half).max()), 1.0 / hold.strides)
+        movement = min(float((gain @ self._speeds / self._half).max()), _LONG / hold.strides)
         affordable = tolerance * movement / (gain / self._half[:, None]).max(axis=0) / math.sqrt(n)
         shape = np.array([self._near**2, *[1 / n] * (2 * n), 0.0])
         least, distances = np.outer(affordable**2, shape), sizes @ shape

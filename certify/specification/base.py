@@ -3,7 +3,10 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import ClassVar, Literal
+
+import numpy as np
 
 from certify.loop.hold import Hold
 from certify.loop.timing import Clock, Jitter
@@ -158,6 +161,13 @@ def level_first(claim: Claim) -> Claim:
     """A claim of `within_region` with V > c2 as its first alternative, which then steers the splitting."""
     main, outside, *others = claim.alternatives
     return replace(claim, alternatives=(outside, main, *others))
+
+
+def by_piece(claim: Claim, pieces: int) -> Claim:
+    """The same claim about an `Instant`, with its time cut where the enclosure of a stride has kinks."""
+    (box,), cuts = claim.regions, [0.0, 0.25 / pieces, *(index / pieces for index in range(1, pieces)), 1.0]
+    regions = (Box(np.append(box.low[:-1], start), np.append(box.high[:-1], end)) for start, end in pairwise(cuts))
+    return replace(claim, regions=tuple(regions))
 
 
 def with_exact_bound(claim: Claim, holds: Inequality) -> Claim:

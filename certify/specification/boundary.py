@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from certify.specification.base import Condition, level_first
+from certify.specification.base import Condition, by_piece, level_first
 from solvers.claim import Box, Claim, Inequality
 from solvers.graph import Node, constant
 
@@ -40,10 +40,6 @@ class Boundary(Condition):
         """Where every state is an angle, there is nothing to prove."""
         return [level_first(self.within_region(Inequality(constant(1.0), ">", 0.0)))]
 
-    def _inward(self, state: Node, flow: Node, axis: int, sampled_value: Node) -> Inequality:
-        """(xᵢ - x*ᵢ) Fᵢ < 0, which on or beyond a face is inward, since x* lies between the faces."""
-        return Inequality((state[axis] - self.system.state_at_rest[axis]) * flow[axis], "<", 0.0, (sampled_value,))
-
 
 class InwardBoundary(Boundary):
     @property
@@ -55,14 +51,19 @@ class InwardBoundary(Boundary):
         return "V > c2 or the flow points inward"
 
     def make_claims(self) -> list[Claim]:
-        """On the two faces of each axis, the flow points inward or V > c2.
+        """On the two faces of each axis i: (xᵢ - x*ᵢ) Fᵢ < 0, which is inward since x* lies between them, or V > c2.
 
         A sampled loop may reach a face from any sample, so there the claim is about all of Ω.
         """
         motion, claims = self.setting.motion, []
         faces = motion.variables.ranges.faces()
         for axis in self.system.faced:
-            inward = self._inward(motion.state, motion.flow, axis, motion.sampled_value)
+            inward = Inequality(
+                (motion.state[axis] - self.system.state_at_rest[axis]) * motion.flow[axis],
+                "<",
+                0.0,
+                (motion.sampled_value,),
+            )
             if self.setting.sampled:
                 inside = Inequality(room(motion.state, self.system.domain, axis), ">", 0.0)
                 claims.append(self.within_region(inward, inside))
@@ -125,17 +126,15 @@ class ClockBoundary(StepBoundary):
 
     def make_claims(self) -> list[Claim]:
         """Throughout each hold from the region, each state is strictly within its range, or else it moves inward."""
-        claims = [
-            self.within_region(
-                Inequality(room(now.state, self.system.domain, axis), ">", 0.0),
-                self._inward(now.state, now.flow, axis, now.sampled_value),
-                at=now,
-            )
-            for now in self.setting.instants
-            for axis in self.system.faced
-        ]
+        claims, domain, pieces = [], self.system.domain, len(self.setting.hold.depths)
+        for now in self.setting.instants:
+            for axis in self.system.faced:
+                inside = Inequality(room(now.state, domain, axis), ">", 0.0)
+                inward = Inequality((now.state[axis] - self.system.state_at_rest[axis]) * now.flow[axis], "<", 0.0)
+                claims.append(by_piece(level_first(self.within_region(inside, inward, at=now)), pieces))
         return [
-            level_first(one) for one in (*claims, *map(self.within_region, self._bounded_commands()))
+            *claims,
+            *(level_first(self.within_region(one)) for one in self._bounded_commands()),
         ] or self._no_faces()
 
     def limit_claims(self) -> list[Claim]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from certify.specification.base import Condition, with_exact_bound
+from certify.specification.base import Condition, by_piece, with_exact_bound
 from certify.systems.system import Constraint
 from solvers.claim import Claim, Inequality, Relation
 from solvers.graph import variable, walk
@@ -18,7 +18,8 @@ class Safe(Condition):
 
     def make_claims(self) -> list[Claim]:
         claims = (claim for constraint in self.system.safe for claim in self._claims(constraint))
-        return [with_exact_bound(claim, claim.alternatives[0]) for claim in claims]
+        exact = [with_exact_bound(claim, claim.alternatives[0]) for claim in claims]
+        return [by_piece(one, len(self.setting.hold.depths)) for one in exact] if self.setting.clocked else exact
 
     def _claims(self, constraint: Constraint) -> Iterator[Claim]:
         """It holds wherever V ≤ c2, for every input and parameter that can go with that state."""

@@ -22,10 +22,12 @@ from certify.verification.outcome import Verification
 from certify.verification.prover import decide, make_chain
 from certify.verification.rulings import Judge, Watcher
 from solvers.claim import Budget, Progress, Status
+from solvers.evaluate import evaluate
 from solvers.graph import Array
 from solvers.search import counterexamples
 
 _POLISH_STEPS, _POLISHES = 320, 4
+_RETREATS = (0.01, 0.04)  # in height, from the edge of a region where the errors of a hold leave a proof no room
 _START_FIRST = 100.0  # a hundredth of [start] is worth the whole domain
 
 
@@ -85,6 +87,14 @@ class Attempt:
     def worth(self) -> float:
         """Holding [start] comes first, and then the volume."""
         return self.claimed + _START_FIRST * (self.starts_held - 1)
+
+    @property
+    def lowest_stuck(self) -> float | None:
+        """The least V at which the proof of a loop on a clock was left no room, if nothing else is wrong."""
+        points = np.vstack(list(self.points.values()))
+        if self.result.seems_false or not (self.result.setting.clocked and len(points)):
+            return None
+        return float(evaluate(self.result.problem.value.graph, points).min())
 
     def merit(self) -> tuple[bool, bool, float]:
         """Of two attempts that fail, the better has fewer counterexamples, or with none the larger region."""
@@ -186,8 +196,13 @@ class Examiner:
         """Examines the learner's models. It learns the counterexamples that turn up, and tries again a few times."""
         room = schedule.gap * learner.task.breadth / 20  # in height, for the proof
         for turn in range(1, _POLISHES + 2):
-            level = learner.level(_polished(learner, schedule, budget) - room) if self.options.c2 == "max" else None
+            height = _polished(learner, schedule, budget) if self.options.c2 == "max" else 0.0
+            level = learner.level(height - room) if self.options.c2 == "max" else None
             attempt = self.examine(learner.finished_models(), budget, level, patient)
+            for lower in _RETREATS if level is not None else ():
+                if budget.spent or (stuck := attempt.lowest_stuck) is None or stuck < learner.level(height - lower):
+                    break
+                attempt = self.examine(attempt.models, budget, learner.level(height - room - lower), patient)
             learner.remember(np.vstack(list(attempt.points.values())))
             if not attempt.result.seems_false or budget.spent or turn > _POLISHES:
                 break

@@ -159,12 +159,14 @@ def task_for_design(system: System, options: Options, by_ranges: bool = False, b
     design = design if bounds is None else replace(design, bounds=bounds)
     system = with_commands(system, design.bounds)
     loop = ClosedLoop(system, command(system, None, linear_controller(system, design)))
-    task = _task(loop, options, design.rest, by_ranges or system.cost is None, design.form)
+    own_form = None if loop.timing.stepped and loop.timing.sampled else design.form
+    task = _task(loop, options, design.rest, by_ranges or system.cost is None, own_form)
     return replace(task, design=design, keeps_controller=False, decays=design.stabilises)
 
 
 def _task(loop: ClosedLoop, options: Options, centre: Array, by_ranges: bool, form: Array | None = None) -> Task:
     system, n, stepped = loop.system, len(loop.system.states), loop.timing.stepped
+    by_ranges |= isinstance(loop.timing, Clock) or not loop.plain  # a cost that leaves out some states gives a thin V
     near = np.minimum(half_axes(system, options.eps) / loop.scale[:n], 1.0)
     near = loop.scale * np.append(near, np.full(loop.size - n, near.min() / 10))
     # Secants over half the ball see what matters most. Failing that, those at rest or across the whole ball may do.

@@ -108,7 +108,7 @@ class Decision:
 
     def _prove(self, conditions: list[Condition], found: dict[str, Ruling]) -> dict[str, Ruling]:
         rulings, budget = dict[str, Ruling](), self._budget
-        if conditions[0].setting.sampled and conditions[0].setting.tube is None and not found:
+        if conditions[0].setting.sampled and conditions[0].setting.tube is None and not (found or budget.spent):
             rulings["enclosure"] = Ruling(Answer("unknown", reason=self._unenclosed), "taylor")
         lemmas = [claim.name for one in conditions if not one.refutes for claim in one.claims]
         for part in sorted(_parts(conditions), key=lambda one: (one.claim.name not in found, one.needs_enclosure)):
@@ -128,7 +128,11 @@ class Decision:
                 )
                 if not any(one.disagreement for one in rulings.values()):
                     rulings[name] = self._after_failure(part, rulings[name])
-            if name in found or rulings[name].answer.status == "refuted":
+            if (
+                name in found
+                or rulings[name].answer.status == "refuted"
+                or (part.needs_enclosure and rulings[name].answer.stuck)
+            ):
                 budget = budget.at_most(GRACE_SECONDS)
         return rulings
 

@@ -6,7 +6,9 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from solvers.branch.boxes import Bounder, Boxes
 from solvers.branch.tree import Tree
@@ -49,6 +51,7 @@ class Run:
         # Work pauses when exactly this many boxes are begun, until `at_milestone` has moved it on.
         self.milestone = math.inf
         self.at_milestone: Callable[[], None] = lambda: None
+        self.patience = math.inf  # after so many boxes, it gives up on finding a point that the bounder leaves open
         self._effort = 1
         self._next_look = time.monotonic() + 0.01
         self._give_up_at = math.inf
@@ -118,11 +121,21 @@ class Run:
             self.lock.notify_all()
         if len(suspects) and (outcome.given_up or time.monotonic() > self._next_look):
             suspects = suspects[-_SUSPECTS:]
-            self._look(tree.frame.to_states(suspects) if tree.frame else suspects)
+            self._look(tree, bounder, batch, suspects)
 
-    def _look(self, suspects: Array) -> None:
+    def _look(self, tree: Tree, bounder: Bounder, batch: Boxes, suspects: Array) -> None:
         start, self._next_look = time.monotonic(), math.inf
-        self.lookout.examine(suspects)
+        self.lookout.examine(tree.frame.to_states(suspects) if tree.frame else suspects)
+        if (
+            tree.boxes > self.patience
+            and not tree.given_up
+            and (open_points := ~bounder(suspects, suspects).closed).any()
+        ):
+            # Bounded errors leave the claim open at a single point, so no box around that can be closed.
+            points = suspects[open_points]
+            with self.lock:
+                tree.stuck.append(replace(batch[np.zeros(len(points), dtype=int)], low=points, high=points))
+                tree.given_up += len(points)
         self._next_look = start + (time.monotonic() - start) / _LOOK_SHARE
 
     def _search(self) -> None:

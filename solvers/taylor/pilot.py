@@ -19,6 +19,7 @@ _FEWEST_BOXES = 200
 _SURVEY_BOXES = 1000  # about what the smallest survey costs
 _GROWTH = 3  # of the work from one tuning to the next, which bounds what starting again can cost
 _TUNING_SHARE, _SURVEY_SHARE = 0.25, 0.03
+_PATIENCE = 4000  # boxes
 _DEPTH = 30  # of a typical survey
 
 
@@ -35,6 +36,7 @@ class Pilot:
         self._work = max(_FIRST_WORK, _FEWEST_BOXES * bounder.work, tree.boxes * bounder.work)  # by the milestone
         self._tuning_work = self._whole_work = 0.0  # spent so far, and the last estimate for the whole proof
         self.run.milestone, self.run.at_milestone = tree.boxes + int(self._work / bounder.work), self._pass_milestone
+        self.run.patience = _PATIENCE
         if budget.progress:
             self.run.chores += [Chore(self._forecast, 1.0, 0.03), Chore(self._report, 0.2, 0.05)]
         if checkpoint:
