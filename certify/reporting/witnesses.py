@@ -35,6 +35,7 @@ def explanation(finding: Finding) -> str:
     assert witness is not None and state is not None
     loop, system, levels, motion = condition.loop, condition.system, condition.levels, condition.setting.motion
     place, value = finding.located(witness), _at(loop.value, state)
+    axis = system.faced[index % len(system.faced)] if system.faced else 0  # that a claim of `boundary` is about
     match condition:
         case SampledDecrease():
             trend = "is not falling fast enough" if levels.mu else "still rises"
@@ -48,16 +49,16 @@ def explanation(finding: Finding) -> str:
             return f"{place} and {change} = {rate:.6g}, which must be {needed}. {_for_decrease(condition, value, rate)}"
         case InwardBoundary():
             return (
-                f"{place}, not above c2, and on the boundary d({system.states[index]})/dt = "
-                f"{_at(motion.flow[index], witness):.6g} does not point inward. Lower --c2 below that value, or leave "
+                f"{place}, not above c2, and on the boundary d({system.states[axis]})/dt = "
+                f"{_at(motion.flow[axis], witness):.6g} does not point inward. Lower --c2 below that value, or leave "
                 "it out to have the largest that fits."
             )
-        case StepBoundary() if index >= n * (len(condition.setting.instants)):
+        case StepBoundary() if index >= len(system.faced) * len(condition.setting.instants):
             return f"{place}, not above c2, and the command is larger than any that was sampled. Give [limits]."
         case ClockBoundary():
-            name, now = system.states[index % n], condition.setting.instants[index // n]
+            name, now = system.states[axis], condition.setting.instants[index // len(system.faced)]
             return (
-                f"{place}, not above c2, and by then {name} = {_at(now.state[index % n], witness):.6g}, outside the "
+                f"{place}, not above c2, and by then {name} = {_at(now.state[axis], witness):.6g}, outside the "
                 "domain. Lower --c2 below that value, leave it out to have the largest that fits, or widen [domain]."
             )
         case MemoryRange() if system.memory is not None:
@@ -87,8 +88,8 @@ def explanation(finding: Finding) -> str:
             )
         case StepBoundary() if motion.successor is not None:
             return (
-                f"{place}, not above c2, and the next state has {system.states[index]} = "
-                f"{_at(motion.successor[index], witness):.6g}, outside the domain. Lower --c2, try --c2 max, or widen "
+                f"{place}, not above c2, and the next state has {system.states[axis]} = "
+                f"{_at(motion.successor[axis], witness):.6g}, outside the domain. Lower --c2, try --c2 max, or widen "
                 "[domain]."
             )
         case Boundary() | Inner() if value <= (at_rest := _at(loop.value, loop.equilibrium)):

@@ -47,8 +47,7 @@ class Convergence(Condition):
             return [self.false_claim(self.loop.domain)]
         chain, last, slopes = funnel.ellipsoids, funnel.ellipsoids[-1], funnel.slopes if clocked else None
         return [
-            *self.encloses(),
-            *map(self.stays_off_the_seam, self.system.angles),
+            *self.lemmas(),
             *([] if funnel.level >= self.levels.c1 else [self.descends(funnel.level)]),
             *(self.enters(funnel.level, chain[:k], chain[k]) for k in range(len(chain))),
             *(self.varies_little(last, slopes) if slopes else []),
@@ -78,9 +77,10 @@ class Convergence(Condition):
     def _inner_setting(self) -> Setting:
         return replace(self.setting, levels=replace(self.levels, c2=self.levels.c1), tube=self.hold)
 
-    def encloses(self) -> list[Claim]:
-        """On a clock: the hold encloses the flow from {V ≤ c1}."""
-        return HoldEnclosure(self._inner_setting).claims if self.setting.clocked else []
+    def lemmas(self) -> list[Claim]:
+        """On a clock, the hold encloses the flow from {V ≤ c1}. And no angle wraps there."""
+        encloses = HoldEnclosure(self._inner_setting).claims if self.setting.clocked else []
+        return [*encloses, *map(self.stays_off_the_seam, self.system.angles)]
 
     def varies_little(self, ellipsoid: Ellipsoid, slopes: Slopes) -> list[Claim]:
         """On a clock: the plant's slopes are as proposed on their box, and no hold from the ellipsoid leaves that.

@@ -24,6 +24,7 @@ from solvers.taylor.bounder import one_blas_thread
 
 STEPS = (640, 1280, 2560, 5120)  # in each round
 _GROWING_STEPS, _GROWING_SECONDS = 2560, 20.0  # for `--c2 max`. A longer run is for `certify grow`.
+_BRIEF_SECONDS = 8.0  # on a clock or with constants, where the quadratic has already taken its time
 _DIAGNOSIS_SECONDS = 6.0
 
 
@@ -91,6 +92,7 @@ def _grow(loop: Examiner, task: Task, quadratic: Models, budget: Budget, any_reg
     if any_region and growth.best:
         return growth.best
     seconds = min(0.8 * budget.seconds_left, _GROWING_SECONDS * (1 if growth.best else 30))
+    seconds = min(seconds, _BRIEF_SECONDS) if growth.best and (task.curve or not task.plain) else seconds
     growth.run([Recipe(task, quadratic.controller)], budget.at_most(seconds))
     return growth.closest if growth.best is None else growth.best
 

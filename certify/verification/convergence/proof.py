@@ -42,7 +42,10 @@ def prove_convergence(condition: Condition, problem: Problem, budget: Budget, ke
                 funnel, answers = direct_funnel(ideal, ration, keep_covers)
             else:
                 funnel, answers = _FunnelSearch(ideal, ration, keep_covers).prove()
-        condition = Convergence(replace(condition.setting, funnel=funnel))
+        proved = Convergence(replace(condition.setting, funnel=funnel))
+        if len(answers) != len(proved.claims):
+            raise NotProvedError("its search does not prove every claim that this loop needs")
+        condition = proved
     except NotProvedError as error:
         answers = [Answer("unknown", reason="interrupted" if budget.cancel.is_set() else str(error))]
     except MemoryError:
@@ -83,8 +86,8 @@ class _FunnelSearch:
 
     def prove(self) -> tuple[Funnel, list[Answer]]:
         """Ellipsoids are tried from {V ≤ c1} first, and then from as low a level as V falls to."""
-        if not all(self._decide(claim, self._budget).status == "verified" for claim in self._condition.encloses()):
-            raise NotProvedError("the flow over one hold was not enclosed near rest")
+        if not all(self._decide(claim, self._budget).status == "verified" for claim in self._condition.lemmas()):
+            raise NotProvedError("the flow near rest was not enclosed, or an angle may wrap there")
         self._lemmas, self._proofs = self._proofs, []
         try:
             return self._from_level()
