@@ -84,7 +84,9 @@ class Turn:
 class Chain:
     """One chain serves one whole check, because the default dReal turn is shared by all its claims."""
 
-    def __init__(self, turns: Sequence[Turn], cross_check: bool = False) -> None:
+    def __init__(self, turns: Sequence[Turn], cross_check: bool = False, prompt: Chain | None = None) -> None:
+        """`prompt` may be asked in its place about a large claim. It does not fall back on boxes."""
+        self.prompt = prompt
         self.turns = tuple(turns)
         self.cross_check = cross_check
         self._told: set[str] = set()
@@ -111,7 +113,7 @@ class Chain:
                 f"--cross-check needs two back ends, and has only {turns[0].backend.name}. Name two, as in "
                 "--solver taylor,z3; `certify doctor` shows which work here and how to install the others."
             )
-        return cls(turns, cross_check)
+        return cls(turns, cross_check, cls(matrix_turns(taylor)) if text is None and not cross_check else None)
 
     def decide(self, claim: Claim, budget: Budget) -> ChainDecision:
         attempts: list[SolverAttempt] = []

@@ -27,6 +27,7 @@ def record(result: Verification) -> dict[str, Any]:
         "assumed": assumed(problem.loop),
         "review": review_record(problem.loop.closed),
         "coverage": result.coverage,
+        **({"extent": asdict(result.extent)} if result.extent else {}),
         **({"worst_coverage": worst_record(result)} if problem.system.constants else {}),
         "seconds": result.seconds,
         "system": problem.system.name,

@@ -13,6 +13,7 @@ from certify.reporting.witnesses import EASIER, explanation
 from certify.support.textfile import percent, percent_up, printable, shorten
 from certify.verification.decision import TOO_CLOSE
 from certify.verification.outcome import Finding, Verification
+from solvers.matrix.backend import NOT_FOUND
 
 _WIDTH = 100
 
@@ -98,7 +99,12 @@ def _guarantee(result: Verification) -> Iterator[str]:
     ) + _inside_the_ball(result)
     if extras := ["the memory at its start"] * bool(system.memory) + ["u* waiting"] * bool(system.waiting_names):
         yield f"A run starts with {' and '.join(extras)}."
-    if result.coverage is not None:
+    if (extent := result.extent) is not None:
+        yield (
+            f"That region has a volume of about 10^{extent.log10_volume:.1f}, like an ellipsoid with half-axes from "
+            f"{extent.half_axes[-1]:.3g} to {extent.half_axes[0]:.3g} (an estimate from sampling)."
+        )
+    elif result.coverage is not None:
         yield (
             f"That region covers about {percent(result.coverage)} of the domain (an estimate from sampling)."
             + worst_case(result)
@@ -162,6 +168,9 @@ def _open_questions(result: Verification) -> Iterator[str]:
         yield f"{', '.join(f'`{name}`' for name in untried if untried[name] == reason)}: {reason}."
     if result.conditions_hold and "gap" in result.findings and result.gap is None:
         yield "The region is proved, but the gap is not. Try a larger --gap, --eps or --timeout, or a lower --c2."
+        return
+    if any(one.ruling.answer.reason == NOT_FOUND for one in result.findings.values()):
+        yield "Nothing is guaranteed. --c2 max finds the highest level that matrices prove. A larger --eps may help."
         return
     yield (
         "Nothing is guaranteed. If time ran out, raise --timeout (--checkpoint lets a later run go on), or "

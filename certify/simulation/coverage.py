@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from certify.simulation.extent import Extent, extent
 from certify.specification.loop import LyapunovLoop
 from certify.systems.constants import constant_samples
+from solvers.blocks.backend import MOST_FOR_BOXES
 from solvers.claim import Box
 from solvers.evaluate import Evaluator
 from solvers.graph import Array, Graph, concat, variable
@@ -18,9 +20,19 @@ _WIDEN = 1.25  # a proposal a little wider than the set keeps the weights even
 def covered_share(loop: LyapunovLoop, level: float, box: Box | None = None) -> float | None:
     """The share of the starts in the domain, or in this box of it, that have V ≤ level. It is a mean over constants."""
     ranges, n = loop.closed.starts.ranges, len(loop.system.states)
+    if box is None and (found := region_extent(loop, level)) is not None:
+        return found.share
     if box is not None:
         ranges = Box(np.append(box.low, ranges.low[n:]), np.append(box.high, ranges.high[n:]))
     return _share(loop.start_value, ranges, level)
+
+
+def region_extent(loop: LyapunovLoop, level: float) -> Extent | None:
+    """Only with many states, where a share of the domain says little."""
+    if len(loop.system.states) <= MOST_FOR_BOXES or loop.system.constants:
+        return None
+    with np.errstate(all="ignore"):
+        return extent(loop.start_value, loop.system.domain, level, loop.system.state_at_rest)
 
 
 def worst_share(loop: LyapunovLoop, level: float) -> tuple[float, Array]:
@@ -61,7 +73,7 @@ def _resample(elite: Array, random: np.random.Generator) -> tuple[Array, Array]:
     factor = _WIDEN * np.linalg.cholesky(np.atleast_2d(np.cov(elite.T)))
     normal = random.standard_normal((_SAMPLES, len(factor)))
     log_weights = np.square(normal).sum(axis=1) / 2 + np.log(np.diag(factor) * np.sqrt(2 * np.pi)).sum()
-    return elite.mean(axis=0) + normal @ factor.T, np.exp(log_weights)
+    return elite.mean(axis=0) + normal @ factor.T, np.exp(np.minimum(log_weights, 600.0))
 
 
 def region_samples(loop: LyapunovLoop, level: float, count: int) -> Array:

@@ -16,6 +16,7 @@ from certify.synthesis.growth import Effort, Growth, Recipe
 from certify.synthesis.networks import widths_for
 from certify.synthesis.task import Models, Task, task_for_controller
 from certify.verification.ball import ball
+from certify.verification.levels import has_many_states
 from certify.verification.options import Options
 from certify.verification.outcome import Notes, Verification
 from certify.verification.rulings import GRACE_SECONDS, Watcher
@@ -42,11 +43,12 @@ def find_value(
         task = task_for_controller(system, options, policy, rest.point)
         quadratic, fault = Models(task.quadratic, policy), loop_fault(problem.loop.closed, task, rest)
         grows = options.c2 == "max" and options.eps != "min" and not fault
+        large = has_many_states(problem.loop)
         grown = _grow(loop, task, quadratic, budget, any_region) if grows else None
         best = (
             grown
             if grown is not None
-            else _insist(replace(loop, objection=misses_starts), task, quadratic, not fault, budget)
+            else _insist(replace(loop, objection=misses_starts), task, quadratic, not (fault or large), budget)
         )
         if not best.proved:
             level = (
@@ -58,7 +60,7 @@ def find_value(
         best = replace(best, rejected=None)
         easier = (
             []
-            if best or fault or any_region
+            if best or fault or any_region or large
             else list(what_verifies(problem, options, task, budget.at_most(_DIAGNOSIS_SECONDS)))
         )
     result = best.result
@@ -68,7 +70,7 @@ def find_value(
     if best:
         origin = (
             "the quadratic of the closed loop's linearisation"
-            if best.models.value is quadratic.value
+            if best.models.value is quadratic.value or large
             else "a trained network"
         )
         saved = f"It is saved as {result.problem.value.name}." if options.value_out else "--value-out saves it."
@@ -88,6 +90,9 @@ def find_value(
 def _grow(loop: Examiner, task: Task, quadratic: Models, budget: Budget, any_region: bool) -> Attempt | None:
     """The larger region of the quadratic and of a briefly trained network, or else the attempt that came closest."""
     growth = Growth(loop, Effort(steps=_GROWING_STEPS))
+    if has_many_states(loop.problem.loop):
+        growth.try_quadratics(task, quadratic.controller, budget)
+        return growth.closest if growth.best is None else growth.best
     growth.try_as_given(task, quadratic, budget.at_most(budget.seconds_left / 2))
     if any_region and growth.best:
         return growth.best
@@ -112,6 +117,9 @@ def _failure(result: Verification, trained: int, fault: str | None, budget: Budg
     if fault:
         remedy = "Train it further, or raise --eps." if result.problem.controller else "Check it, or raise --eps."
         yield plant_fault(system) or f"{fault} {remedy}"
+    elif has_many_states(result.problem.loop):
+        smaller = "--c2 max for the largest ellipsoid that verifies, or " * (result.options.c2 != "max")
+        yield f"With this many states only a quadratic V is tried. Try {smaller}a larger --eps."
     elif budget.spent:
         yield f"The search for V was cut short after {trained} rounds of training. Raise --timeout."
     else:

@@ -24,6 +24,7 @@ from certify.synthesis.trials import basin_share, run_trial, starts_within
 from certify.systems.sanity import equilibrium_warnings
 from certify.systems.system import System
 from certify.verification.ball import ball
+from certify.verification.levels import has_many_states
 from certify.verification.options import Options
 from certify.verification.outcome import Verification
 from certify.verification.prover import complete, make_chain
@@ -150,13 +151,20 @@ class RegionSearch:
         growth = Growth(loop, self._effort, improved)
         policy = Models.of(self.problem).controller
         with one_blas_thread(), np.errstate(all="ignore"):
-            growth.try_as_given(self._task, Models(self._task.quadratic, policy), _part(working))
+            if large := has_many_states(self.problem.loop):
+                growth.try_quadratics(
+                    self._task, policy, working.at_most(working.seconds_left / (1 + options.has_value))
+                )
+            else:
+                growth.try_as_given(self._task, Models(self._task.quadratic, policy), _part(working))
             quadratic, origin = growth.best.result if growth.best else None, "the given V"
             if options.has_value:
                 given = replace(self._task, rests_at_centre=False)
-                growth.try_as_given(given, Models(self.problem.value.graph, policy), _part(working))
+                growth.try_as_given(
+                    given, Models(self.problem.value.graph, policy), working if large else _part(working)
+                )
             origin = "a trained network"
-            if not working.spent and growth.share < 1:
+            if not (working.spent or large) and growth.share < 1:
                 growth.run(list(self._recipes(budget.jobs)), working, _GIVING_UP)
             # What follows is brief, and after Ctrl-C it must still run.
             closing_budget = Budget(jobs=budget.jobs).at_most(min(max(budget.seconds_left, _CLOSING_SECONDS), 10.0))

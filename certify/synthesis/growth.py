@@ -13,12 +13,14 @@ import numpy as np
 from certify.simulation.coverage import covered_share
 from certify.synthesis.attempts import Attempt, Examiner, Stoppable, fitting, schedule_for
 from certify.synthesis.controllers import control_network
+from certify.synthesis.ellipsoids import quadratics
 from certify.synthesis.layers import fixed_network, kept
 from certify.synthesis.learner import Learner, Schedule, Student
 from certify.synthesis.networks import own_network, value_network, widths_for
 from certify.synthesis.penalties import Guides
 from certify.synthesis.remote import Trainer
 from certify.synthesis.task import Models, Task
+from certify.verification.levels import has_many_states
 from solvers.claim import Budget
 from solvers.evaluate import evaluate
 from solvers.graph import Graph
@@ -86,12 +88,25 @@ class Growth:
 
     def try_as_given(self, task: Task, models: Models, budget: Budget) -> None:
         """Proves models that are not trained, at about the largest level that they allow."""
+        if has_many_states(self._loop.problem.loop):
+            self._offer(self._loop.examine(models, budget), None)
+            return
         values = evaluate(models.value, np.vstack([task.centre, task.usual]))[:, 0]
         if 0 < (span := 1.5 * (np.nanmax(values) - values[0])) < np.inf:
             learner = Learner(task, Student(fixed_network(models.value), kept(models.controller), span), seed=0)
             learner.lower_level(budget)
             schedule = replace(schedule_for(task, 0), margin=0.004 * task.jitters, gap=0.02)
             self._offer(self._loop.test(learner, schedule, budget, patient=False), None)
+
+    def try_quadratics(self, task: Task, controller: Graph | None, budget: Budget) -> None:
+        """With many states, in place of training. Another is begun only if there is time for half of it."""
+        longest = 0.0
+        for value in quadratics(task, controller):
+            if budget.seconds_left <= longest / 2:
+                return
+            began = time.monotonic()
+            self.try_as_given(task, Models(value, controller), budget)
+            longest = max(longest, time.monotonic() - began)
 
     def run(self, recipes: Sequence[Recipe], budget: Budget, giving_up: float = 1.0) -> None:
         """Each learner trains and proves on its own share of the cores.

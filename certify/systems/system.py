@@ -9,6 +9,8 @@ from adapters.model import LoadedModel
 from solvers.claim import Box
 from solvers.graph import Array, Graph
 
+_MOST_LISTED = 12  # equal values, in the description of a state
+
 
 @dataclass(frozen=True, eq=False)
 class Cost:
@@ -162,4 +164,6 @@ class System:
     def describe(self, state: Array, digits: int = 8) -> str:
         """A state in words, such as "theta = 0.1, omega = 0". It may be the plant's, or the whole loop's."""
         names = self.states if len(state) == len(self.states) else self.loop_states
+        if len(state) > _MOST_LISTED and (state == state[0]).all():
+            return f"each = {state[0]:.{digits}g}"
         return ", ".join(f"{name} = {value:.{digits}g}" for name, value in zip(names, state, strict=True))

@@ -10,7 +10,7 @@ from certify.specification.base import Condition, Setting
 from certify.specification.conditions import specify
 from certify.specification.problem import Problem
 from certify.verification.holds import HoldChooser, proofs_of
-from certify.verification.levels import Chooser, with_margin
+from certify.verification.levels import Chooser, has_many_states, with_margin
 from certify.verification.options import Options
 from certify.verification.outcome import Finding, Ruling, Verification
 from certify.verification.rulings import GRACE_SECONDS, Judge, not_tried, search
@@ -52,24 +52,32 @@ class _Again(Exception):
 class Decision:
     def __init__(self, problem: Problem, options: Options, judge: Judge, budget: Budget) -> None:
         self._problem, self._options, self._judge, self._budget = problem, options, judge, budget
-        self._chooser = Chooser(problem.loop, options, budget)
+        self._by_matrices = has_many_states(problem.loop) and judge.is_prompt
+        self._chooser = Chooser(problem.loop, options, budget, by_matrices=self._by_matrices)
         clocked = self._chooser.setting().clocked
         self._fitter = (HoldChooser if clocked else TubeFitter)(problem.loop)
         self._unenclosed = _TOO_ROUGH if clocked else _TOO_LONG
 
     def run(self, prove: bool = True, confirm: bool = True) -> Verification:
         """Without `prove` it only searches, so what is not refuted is unknown. A clock's witnesses need `confirm`."""
+        if prove and self._by_matrices and self._options.c2 == "max":
+            self._chooser.limit_by_proof(self._holds_promptly)
         while True:
             try:
                 return self._attempt(self._chooser.setting(), prove, confirm)
             except _Again:
                 continue
 
+    def _holds_promptly(self, setting: Setting, budget: Budget) -> bool:
+        """Of the conditions that limit c2. The boundary is left out, since c2 is already below V there."""
+        limiting = [one for one in specify(setting) if one.limits == "c2" and one.name != "boundary"]
+        return all(self._judge.proves_promptly(claim, budget) for one in limiting for claim in one.claims)
+
     def _attempt(self, setting: Setting, prove: bool, confirm: bool) -> Verification:
         specification, rulings, levels = specify(setting), dict[str, Ruling](), setting.levels
         if not math.isnan(levels.c1 + levels.c2):
             # Every cheap search comes before any proof, so that a slow condition cannot starve a false one.
-            rulings = self._search([one for one in specification if not one.corollary])
+            rulings = self._search([one for one in specification if not one.corollary], prove and self._by_matrices)
             if prove and setting.sampled and not rulings and not self._budget.spent:
                 specification = specify(setting := replace(setting, tube=self._fitter.fit(setting)))
             rulings = self._prove([one for one in specification if not one.corollary], rulings) if prove else rulings
@@ -84,9 +92,13 @@ class Decision:
             levels = with_margin(levels, findings["decrease"].ruling.answer.margin)
         return Verification(self._problem, self._options, setting, levels, findings, 0.0)
 
-    def _search(self, conditions: list[Condition]) -> dict[str, Ruling]:
-        found = {}
+    def _search(self, conditions: list[Condition], proof_first: bool) -> dict[str, Ruling]:
+        """With many states a matrix is quicker than a search, so what it proves is not searched."""
+        found: dict[str, Ruling] = {}
         for part in _parts(conditions):
+            brief = self._budget.at_most(self._budget.seconds_left / 2)
+            if proof_first and not found and self._judge.proves_promptly(part.claim, brief):
+                continue
             if part.needs_enclosure:
                 ruling = search_scenarios(part.condition, part.index, self._budget)
             else:

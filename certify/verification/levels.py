@@ -13,6 +13,7 @@ from certify.verification.bisection import narrow
 from certify.verification.options import Options
 from certify.verification.outcome import state_at
 from certify.verification.subject import setting_for
+from solvers.blocks.backend import MOST_FOR_BOXES
 from solvers.claim import Budget, Claim, Inequality
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
@@ -20,6 +21,7 @@ from solvers.search import counterexamples, weakest_point
 
 _BACK_OFF = 0.004  # of c - V(x*): room for the proof, within the 1% that is promised
 _MOST_BACK_OFF = 0.4
+_PROOF_STEP = 0.02  # how closely `max` finds the level where each trial is a whole proof
 _SMALLEST_REGION = 1e-4  # of the default c2 - V(x*): `max` goes no lower, or an unstable loop would shrink for ever
 
 
@@ -27,10 +29,15 @@ def default_eps(loop: LyapunovLoop) -> float:
     return ball(loop.system, None)[0]
 
 
+def has_many_states(loop: LyapunovLoop) -> bool:
+    """Whether it is a loop for matrices: too large for boxes, and with no flow between samples to enclose."""
+    return loop.x.size > MOST_FOR_BOXES and not loop.closed.timing.sampled
+
+
 class Chooser:
     """Proposes levels just under the lowest V seen where it matters, and lowers them when a proof finds a lower one."""
 
-    def __init__(self, loop: LyapunovLoop, options: Options, budget: Budget) -> None:
+    def __init__(self, loop: LyapunovLoop, options: Options, budget: Budget, by_matrices: bool = False) -> None:
         self._loop, self._request, self._budget = loop, options.request, budget
         self._evaluate = Evaluator([loop.value])
         at_rest = self._value(loop.equilibrium if loop.closed.plain else self._lowest_point())
@@ -44,7 +51,9 @@ class Chooser:
         self.suspects: dict[str, Array] = {}  # by claim: the point that shows it
         if loop.closed.plain:
             self.suspects["nonempty"] = loop.equilibrium
-        for condition in specify(self._template):
+        # For `max`, matrices keep the region off the faces: each face that it touches would need one of its own.
+        off_faces = replace(self._template, inward=False, request=replace(self._request, c2=None))
+        for condition in specify(off_faces if by_matrices and options.c2 == "max" else self._template):
             for claim in condition.limit_claims() if condition.limits in self._ceilings else ():
                 self._estimate(condition, claim)
         if self._ceilings.get("c2") == math.inf:
@@ -76,6 +85,24 @@ class Chooser:
             if self.setting().levels == before and not confirmed and self._back_off[level] < _MOST_BACK_OFF:
                 self._back_off[level] *= 5  # nothing lower was found, so rounding may be what leaves the proof no room
         return self.setting().levels != before
+
+    def limit_by_proof(self, holds: Callable[[Setting, Budget], bool]) -> None:
+        """Lowers c2 to about the highest level that `holds`. If none does, it stays, for the search to explain."""
+        budget, floor, highest = self._budget.at_most(0.7 * self._budget.seconds_left), self._floor("c2"), self._widest
+
+        def failure(height: float) -> float | None:
+            """A height is the logarithm of a share of the highest level."""
+            self._ceilings["c2"] = floor + (highest - floor) * math.exp(height)
+            return None if holds(self.setting(), budget) else height
+
+        bad, good = 0.0, 0.0
+        while floor < highest < math.inf and failure(good) is not None:
+            bad, good = good, 1.5 * good - 1.0
+            if budget.spent or math.exp(good) < _SMALLEST_REGION:
+                self._ceilings["c2"] = highest
+                return
+        good, _ = narrow(failure, good, bad, lambda low, high: high - low < _PROOF_STEP, budget)
+        self._ceilings["c2"] = floor + (highest - floor) * math.exp(good) if good else highest
 
     def _at(self, c1: float, c2: float) -> Setting:
         return replace(self._template, levels=replace(self._template.levels, c1=c1, c2=c2))

@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import Any
 
 from certify.loop.hold import Hold
-from certify.simulation.coverage import covered_share, worst_share
+from certify.simulation.coverage import covered_share, region_extent, worst_share
+from certify.simulation.extent import Extent
 from certify.specification.base import Condition, Setting
 from certify.specification.levels import Levels
 from certify.specification.problem import Problem
@@ -191,6 +192,11 @@ class Verification:
     def share(self) -> float | None:
         """When the region is proved: the share of the starts in the domain that it holds, estimated by sampling."""
         return covered_share(self.problem.loop, self.levels.c2) if self.conditions_hold else None
+
+    @cached_property
+    def extent(self) -> Extent | None:
+        """When verified with many states: the region's volume and half-axes."""
+        return region_extent(self.problem.loop, self.levels.c2) if self else None
 
     @property
     def coverage(self) -> float | None:

@@ -49,6 +49,11 @@ def _disputed(ruling: Ruling, claim: Claim, prover: str, refuter: str, witness: 
     return replace(ruling, disagreement=message, answer=Answer("unknown", reason=message))
 
 
+def _key(claim: Claim) -> str:
+    shapes = [(one.relation, float(one.bound), len(one.needs)) for one in claim.alternatives]
+    return digest(claim.nodes(), shapes, [(box.low.tolist(), box.high.tolist()) for box in claim.regions])
+
+
 class Judge:
     """Asks the chain. It remembers proofs, since lowering one level leaves some claims as they were."""
 
@@ -66,13 +71,24 @@ class Judge:
         """`found` is what the search has refuted already. A `memory` keeps the proof for other judges."""
         if found is not None:
             return self._second_opinion(claim, found, budget)
-        shapes = [(one.relation, float(one.bound), len(one.needs)) for one in claim.alternatives]
-        key = digest(claim.nodes(), shapes, [(box.low.tolist(), box.high.tolist()) for box in claim.regions])
+        key = _key(claim)
         proved = self._proved if memory is None else memory
         ruling = proved.get(key) or self._ask(claim, budget)
         if ruling.answer.status == "verified":
             proved[key] = ruling
         return ruling
+
+    @property
+    def is_prompt(self) -> bool:
+        return self._chain.prompt is not None
+
+    def proves_promptly(self, claim: Claim, budget: Budget) -> bool:
+        """Whether matrices or small blocks prove it. `decide` then gives that proof."""
+        key = _key(claim)
+        if key not in self._proved and self._chain.prompt is not None:
+            ruling = self._ask(claim, budget, self._chain.prompt)
+            self._proved |= {key: ruling} if ruling.answer.status == "verified" else {}
+        return key in self._proved
 
     def _second_opinion(self, claim: Claim, found: Ruling, budget: Budget) -> Ruling:
         """The search is part of `taylor`. Where an outside solver comes first, its word is wanted too."""
@@ -88,14 +104,14 @@ class Judge:
             return asked
         return replace(found, attempts=asked.attempts, seconds=found.seconds + asked.seconds)
 
-    def _ask(self, claim: Claim, budget: Budget) -> Ruling:
+    def _ask(self, claim: Claim, budget: Budget, chain: Chain | None = None) -> Ruling:
         if budget.spent:
             return not_tried(budget)
         if self._watch is not None:
             budget = replace(budget, progress=partial(self._watch, claim.name))
         start = time.monotonic()
         try:
-            ruled = self._chain.decide(claim, budget)
+            ruled = (chain or self._chain).decide(claim, budget)
         except MemoryError:
             ruled = ChainDecision(Answer("unknown", reason="memory ran out"), "", True, ())
         seconds = time.monotonic() - start

@@ -41,9 +41,9 @@ def divided(claim: Claim) -> list[Block]:
     """Empty if the rules gain nothing."""
     choices = [_by_value(one) for one in claim.alternatives]
     cases = _cases(claim, choices)
-    blocks = [block for case in cases for block in _blocks(claim, *case)]
-    if len(cases) == 1 and max(map(len, choices)) == 1 and len(blocks[0].variables) == claim.input.size:
+    if len(cases) == 1 and max(map(len, choices)) == 1 and _uses_all_variables(claim):
         return []
+    blocks = [block for case in cases for block in _blocks(claim, *case)]
     if not any(map(_may_be_undefined, walk(claim.nodes()))):
         return blocks
     alternatives = [Inequality(constant(0.0), "<", 1.0, tuple(claim.nodes()))]
@@ -51,6 +51,15 @@ def divided(claim: Claim) -> list[Block]:
         if one.relation == ">":
             alternatives += [replace(choice.inequality, needs=(one.term, *one.needs)) for choice in group]
     return [Block(replace(claim, alternatives=tuple(alternatives)), np.arange(claim.input.size), False), *blocks]
+
+
+def _uses_all_variables(claim: Claim) -> bool:
+    """A level comes first, since its graph is small and usually settles this."""
+    used = np.zeros(claim.input.size, dtype=bool)
+    for one in sorted(claim.alternatives, key=lambda one: one.relation != ">"):
+        if (used := used | Slicer([one.term], claim.input, {}).variables(one.term)).all():
+            return True
+    return False
 
 
 def _may_be_undefined(node: Node) -> bool:

@@ -5,6 +5,7 @@ functions are bounded tightly, and one more inequality shows that no counterexam
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from solvers.claim import Answer, Box, Budget, Claim
 from solvers.graph import Array, Constant, Node
-from solvers.matrix.inequality import MatrixInequality, excess
+from solvers.matrix.inequality import MatrixInequality, excess, nodes_of
 from solvers.matrix.lifting import Lifting, TooManyUnknownsError, UnboundedError
 from solvers.matrix.shapes import LevelShape, level_shape
 from solvers.multipliers import Confinement, MatrixProof, MatrixStep
@@ -45,6 +46,7 @@ class Matrix:
         """If `thrifty`, it declines a matrix that would take longer than boxes are likely to."""
         self._thrifty, self._most_unknowns = thrifty, min(most_unknowns, _MOST_UNKNOWNS)
         self._confined: WeakKeyDictionary[Node, dict[object, _Confined | None]] = WeakKeyDictionary()
+        self._liftings: dict[object, Lifting] = {}  # the last one. A claim takes it out, so threads never share it.
 
     def suits(self, claim: Claim) -> bool:
         return not self._thrifty or claim.input.size >= _FEWEST_VARIABLES
@@ -56,7 +58,7 @@ class Matrix:
         try:
             with one_blas_thread(), np.errstate(all="ignore"):
                 attempt.confine(self._confined)
-                margin = attempt.finish()
+                margin = attempt.finish(self._liftings)
         except TooManyUnknownsError:
             return Answer("unknown", reason="the networks have too many neurons for one matrix")
         except (_NotFoundError, UnboundedError, np.linalg.LinAlgError):
@@ -112,6 +114,7 @@ class _Attempt:
         while len(steps) < _SHRINKINGS:
             lifting = self._lifting(centre, [step.ellipsoid for step in steps[-1:] if step.ellipsoid])
             try:
+                lifting.focus(nodes_of([self._goals[index]]))
                 goal = lifting.below(excess(lifting, self._goals[index])[0])
             except UnboundedError:
                 break
@@ -130,9 +133,18 @@ class _Attempt:
             raise _NotFoundError
         return _Confined(shape, steps) if steps else None
 
-    def finish(self) -> float | None:
-        """Gives the margin of the first alternative, where that is known."""
-        ranges = self._lifting(self.centre, self._ellipsoids).variables
+    def finish(self, liftings: dict[object, Lifting]) -> float | None:
+        """Gives the margin of the first alternative, where that is known. The next claim may reuse the lifting."""
+        arrays = (self._hull.low, self._hull.high, self.centre)
+        key = (self._claim.input, *self._ellipsoids, *(array.tobytes() for array in arrays))
+        lifting = liftings.pop(key, None) or self._lifting(self.centre, self._ellipsoids)
+        liftings.clear()
+        margin = self._finish(lifting)
+        liftings[key] = lifting
+        return margin
+
+    def _finish(self, lifting: Lifting) -> float | None:
+        ranges = lifting.variables
         regions = [
             index
             for index, region in enumerate(self._claim.regions)
@@ -140,7 +152,7 @@ class _Attempt:
         ]
         if not regions:
             return None
-        lifting, used = self._with_defined_goals()
+        used = self._defined_goals(lifting)
         excesses, margins = [excess(lifting, self._goals[index]) for index in used], []
         if holding := [index for index, (_, least) in zip(used, excesses, strict=True) if least > 0]:
             self.steps += [MatrixStep(used, _bounds(lifting), np.zeros(0), region=index) for index in regions]
@@ -162,19 +174,17 @@ class _Attempt:
             return False  # outside that ellipsoid it may hold by less
         return self._goals[0].same_units and isinstance(self._goals[0].factor, Constant)
 
-    def _with_defined_goals(self) -> tuple[Lifting, tuple[int, ...]]:
+    def _defined_goals(self, lifting: Lifting) -> tuple[int, ...]:
         """An alternative that may be undefined somewhere is left out."""
-        used = list(range(len(self._goals)))
-        while used:
-            lifting = self._lifting(self.centre, self._ellipsoids)
-            try:
-                for index in used:
-                    excess(lifting, self._goals[index])
-            except UnboundedError:
-                used.remove(index)
-            else:
-                return lifting, tuple(used)
-        raise _NotFoundError
+        used = []
+        for index, goal in enumerate(self._goals):
+            with suppress(UnboundedError):
+                excess(lifting, goal)
+                used.append(index)
+        if not used:
+            raise _NotFoundError
+        lifting.focus(nodes_of(self._goals[index] for index in used))
+        return tuple(used)
 
     def _lifting(self, centre: Array, ellipsoids: Sequence[Confinement]) -> Lifting:
         if self._budget.spent:

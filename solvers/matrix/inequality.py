@@ -5,17 +5,21 @@ gₖ ≤ 0. Every fact has hⱼ ≥ 0. So for multipliers that are not negative,
 a lower bound on that quadratic form is one on the target.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from solvers.claim import Box, Budget
-from solvers.graph import Array
+from solvers.graph import Array, Node
 from solvers.matrix.forms import AffineForm, QuadraticForm
 from solvers.matrix.lifting import Lifting, TooManyUnknownsError, UnboundedError
 from solvers.matrix.semidefinite import Pencil, maximise
 from solvers.native.rounding import TINY, UP
 from solvers.taylor.goals import EngineGoal
+
+
+def nodes_of(goals: Iterable[EngineGoal]) -> list[Node]:
+    return [node for goal in goals for node in (goal.term, *goal.needs, goal.factor)]
 
 
 def excess(lifting: Lifting, goal: EngineGoal) -> tuple[AffineForm, float]:

@@ -68,6 +68,7 @@ class Lifting:
         self.width = 1 + source.size
         self._groups: list[tuple[np.ndarray, float]] = []  # unknowns, with a bound on their length together
         self._numbers = 0
+        self._made: dict[Lifted, list[Remainders]] = {}
         self._alike: dict[object, Lifted] = {}
         self.variables = self._variables(box, centre, ellipsoids)
         self.ellipsoids = [self.inside(ellipsoid, centre) for ellipsoid in ellipsoids]
@@ -124,6 +125,13 @@ class Lifting:
                 self._lifted[part] = self._shared(part, [self._lifted[arg] for arg in part.args])
         return self._lifted[node]
 
+    def focus(self, outputs: Sequence[Node]) -> None:
+        """Lifts these nodes, and keeps in `remainders` just theirs, in the order of the graph."""
+        for node in outputs:
+            self.lift(node)
+        values = dict.fromkeys(self._lifted[node] for node in walk(outputs))
+        self.remainders = [rest for value in values for rest in self._made.get(value, ())]
+
     def _shared(self, node: Node, args: list[Lifted]) -> Lifted:
         """The same operation on the same values gives the same value. Only a step is an unknown of its own."""
         numbers = tuple(array.tobytes() for array in vars(node).values() if isinstance(array, np.ndarray))
@@ -134,9 +142,11 @@ class Lifting:
                 self._numbers += 8 * node.size * (self.width + node.size)
             if self._numbers > _MOST_NUMBERS:
                 raise TooManyUnknownsError
-            value = self._alike[key] = self._value(node, args)
+            self.remainders = []
+            value = self._value(node, args)
             if not (value.form.size + np.abs(value.low) + np.abs(value.high) < 1e100).all():
                 raise UnboundedError
+            self._alike[key], self._made[value] = value, self.remainders
         return self._alike[key]
 
     def _value(self, node: Node, args: list[Lifted]) -> Lifted:

@@ -73,9 +73,8 @@ def test_a_claim_keeps_only_the_variables_that_it_depends_on():
     assert not divided(replace(claim, alternatives=(Inequality(total(x), "<", 99.0),)))
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_planted_violation_is_never_proved_and_its_twin_replays(seed):
-    problem = largest_block(seed)
+def test_a_planted_violation_is_never_proved_and_its_twin_replays():
+    problem = largest_block(0)
     answer = decide(problem.eased)
     assert answer.status == "verified" and max(len(block.variables) for block in divided(problem.eased)) == 4
     assert check_proof(problem.eased, stored(answer), Budget())

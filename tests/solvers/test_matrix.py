@@ -108,6 +108,7 @@ def unknowns_at(point, nodes, centre, ellipsoid, form_of, width):
 def test_the_lifted_graph_holds_the_true_values(seed):
     x, output, centre, ellipsoid, points = drawn(seed)
     ours, nodes = lifting.Lifting(x, cube(8), centre, [ellipsoid]), walk([x, output])
+    ours.focus([output])
     lower = ours.below(ours.lift(output).form)
     theirs = Linearised(nodes[1:], x, cube(8), centre, [ellipsoid], backend._bounds(ours))
 
