@@ -82,5 +82,5 @@ def curve_step(field: Callable[[Node], Node], start: Node, response: "LinearResp
         shares = window[:, None] / response.span + np.array([-1e-15, 1e-15])[:, None, None]
         return np.asarray(np.clip((shares - (np.cumsum(lengths, axis=0) - lengths)) / lengths, 0.0, 1.0))
 
-    end, within = (start + move + anything_within(radius) for move in (curve.end(), curve.at(times)))
+    end, within = start + curve.end() + anything_within(radius), start + curve.at(times, anything_within(radius))
     return FlowStep(allowed, times, bound_times, needed, end, within, 2, response.gain)
