@@ -64,7 +64,7 @@ def _table(result: Verification) -> Iterator[str]:
             if attempt.status == "unknown" and attempt.solver != explained_below:
                 yield wrapped(f"{attempt.solver} did not decide ({attempt.seconds:.2f} s): {attempt.reason}", " " * 14)
     request = result.options
-    ball = "default" if request.eps is None else "smallest" if request.eps == "min" else "longest half-axis"
+    ball = "default" if request.eps is None else "smallest" if request.seeks_ball else "longest half-axis"
     origins = {"c1": "chosen", "c2": "chosen", "eps": ball, "mu": "reached"}
     parts = [
         f"{name} = {value}" + ("" if isinstance(getattr(request, name), float) else f" ({origin})")

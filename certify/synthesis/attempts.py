@@ -148,7 +148,7 @@ class Examiner:
 
     def examine(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
         """Searches, and proves if that finds nothing and there is no objection."""
-        if (self.options.c2 == "max" and c2 is None) or self.options.eps == "min":  # the proof settles the levels
+        if (self.options.c2 == "max" and c2 is None) or self.options.seeks_ball:  # the proof settles the levels
             attempt = self.prove(models, budget, c2, patient)
             return replace(attempt, rejected=self.objection(attempt)) if attempt else attempt
         seen = self.search(models, budget, c2)

@@ -42,7 +42,7 @@ def find_value(
         rest = locate_rest(problem.loop.closed, radius, budget)
         task = task_for_controller(system, options, policy, rest.point)
         quadratic, fault = Models(task.quadratic, policy), loop_fault(problem.loop.closed, task, rest)
-        grows = options.c2 == "max" and options.eps != "min" and not fault
+        grows = options.c2 == "max" and not options.seeks_ball and not fault
         large = has_many_states(problem.loop)
         grown = _grow(loop, task, quadratic, budget, any_region) if grows else None
         best = (

@@ -76,7 +76,7 @@ class RegionSearch:
         self.began, self.files, self._effort = time.monotonic(), files, effort
         require_whole(0, seed=effort.seed)
         require_whole(1, steps=effort.steps)
-        if options.eps == "min":
+        if options.seeks_ball:
             raise InputError("--eps min is for `certify check`. Give `grow` a ball, and check its files with min.")
         timeout, eps = options.timeout or DEFAULT_TIMEOUT, options.eps or DEFAULT_EPS
         self.options = options = replace(options, c2="max", boundary="inward", eps=eps, timeout=timeout)

@@ -84,7 +84,7 @@ def _require_sensible(job: Job, problem: Problem, json: str | None) -> None:
     files = job.files
     if not job.options.has_value:
         raise InputError("there is no V to repair. `certify check` finds one, and `certify grow` trains one.")
-    if job.options.eps == "min":
+    if job.options.seeks_ball:
         raise InputError("--eps min is for `certify check`. Give `retrain` a ball, and check the repair with min.")
     written = problem.controller is None and problem.system.policy.law is not None
     if written and files.controller is not None:

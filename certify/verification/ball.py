@@ -14,6 +14,7 @@ from solvers.errors import InputError
 from solvers.graph import Array
 
 DEFAULT_SHARE = 0.1
+_SMALLEST_OF = "min:"
 _FORMS = "Give a radius, a share such as 10%, half-axes such as y=0.003,i=0.3, or `min`."
 
 
@@ -27,9 +28,20 @@ def read_eps(name: str, value: Any) -> float | str:
         return positive(name, value)
     if (text := value.strip()) == "min":
         return text
+    if text.startswith(_SMALLEST_OF):
+        shape = read_eps(name, text.removeprefix(_SMALLEST_OF))
+        if not isinstance(shape, str) or seeks_smallest(shape):
+            raise InputError(
+                f"--eps is {shorten(text)!r}. Give the shape to scale, as in min:10% or min:y=0.003,i=0.3."
+            )
+        return _SMALLEST_OF + shape
     if "=" in text:
         _by_state(text)
     return text if "=" in text or _size(text)[1] else _size(text)[0]
+
+
+def seeks_smallest(eps: float | str | None) -> bool:
+    return isinstance(eps, str) and (eps == "min" or eps.startswith(_SMALLEST_OF))
 
 
 def ball(system: System, eps: float | str | None) -> tuple[float, tuple[float, ...] | None]:
@@ -39,6 +51,7 @@ def ball(system: System, eps: float | str | None) -> tuple[float, tuple[float, .
         return float(room.min()) / 10, None
     if not isinstance(eps, str):
         return eps, None
+    eps = eps.removeprefix(_SMALLEST_OF)
     given = _by_state(eps) if "=" in eps else dict.fromkeys(system.states, _size(eps))
     check_keys(given, system.states, "--eps")
     sizes = [given.get(state, (DEFAULT_SHARE, True)) for state in system.states]

@@ -11,7 +11,7 @@ from certify.specification.levels import Request
 from certify.support.arguments import finite, flag, make_budget, positive, require_choice, require_type
 from certify.systems import constant_value
 from certify.systems.system import System
-from certify.verification.ball import read_eps
+from certify.verification.ball import read_eps, seeks_smallest
 from solvers.claim import Budget
 from solvers.errors import InputError
 
@@ -41,12 +41,15 @@ def _outer_level(name: str, value: Any) -> float | str:
     return "max" if isinstance(value, str) and value == "max" else _real(name, value, " or `max`")
 
 
-def _gap(name: str, value: Any) -> float | str:
-    if isinstance(value, str) and value.strip() == "min":
-        return "min"
+def read_share(name: str, value: Any, other: str = "") -> float:
+    """A positive number, or a percentage such as "1%"."""
     is_percent = isinstance(value, str) and value.endswith("%")
-    share = _real(name, value[:-1] if is_percent else value, ", a share such as 1%, or `min`")
+    share = _real(name, value[:-1] if is_percent else value, f", or a share such as 1%{other}")
     return positive(name, float(Decimal(repr(share)).scaleb(-2)) if is_percent else share)
+
+
+def _gap(name: str, value: Any) -> float | str:
+    return "min" if isinstance(value, str) and value.strip() == "min" else read_share(name, value, ", or `min`")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,7 +77,7 @@ class Options:
         "levels",
         "X|X%|STATE=X,...|min",
         "the radius of the ball around x*, a share of each state's range, half-axes by state, or `min` for the "
-        "smallest that verifies (default: a tenth of the way to the boundary)",
+        "smallest that verifies, which `min:10%` scales by state (default: a tenth of the way to the boundary)",
         read_eps,
         claim=True,
     )
@@ -136,6 +139,10 @@ class Options:
     @property
     def has_value(self) -> bool:
         return self.value is not None or self.lyapunov is not None
+
+    @property
+    def seeks_ball(self) -> bool:
+        return seeks_smallest(self.eps)
 
     @property
     def request(self) -> Request:

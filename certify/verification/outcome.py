@@ -209,6 +209,12 @@ class Verification:
         varies = self.conditions_hold and self.problem.system.constants
         return worst_share(self.problem.loop, self.levels.c2) if varies else None
 
+    @property
+    def eps(self) -> float | str:
+        """The ball that was used, as --eps takes it."""
+        axes = zip(self.problem.system.states, self.levels.half_axes or (), strict=False)
+        return ",".join(f"{state}={length!r}" for state, length in axes) or self.levels.eps
+
     def claim(self) -> dict[str, Any]:
         """The options that prove this claim again. They name the models' files and the levels that were chosen."""
         claim = self.options.claim()
@@ -217,6 +223,7 @@ class Verification:
                 claim[role] = model.name if model.files else f"{role}.onnx"
         levels = {"c1": self.levels.c1, "c2": self.levels.c2}
         levels |= {} if self.levels.half_axes else {"eps": self.levels.eps}
+        claim |= {"eps": self.eps} if self.options.seeks_ball else {}
         return {"system": "system.toml"} | claim | {name: one for name, one in levels.items() if not math.isnan(one)}
 
     def __bool__(self) -> bool:

@@ -50,11 +50,11 @@ def decide(
     """The region alone, for a loop that tries many candidates and completes only the last."""
     start, judge = time.monotonic(), Judge(chain or make_chain(problem, options), watch)
     with one_blas_thread():
-        if options.eps == "min":
+        if options.seeks_ball:
             result = smallest_ball(problem, options, judge, budget)
         else:
             result = Decision(problem, options, judge, budget).run()
-    return replace(result, seconds=time.monotonic() - start, remarks=judge.warnings)
+    return replace(result, seconds=time.monotonic() - start, remarks=result.remarks + judge.warnings)
 
 
 def complete(verification: Verification, budget: Budget) -> Verification:

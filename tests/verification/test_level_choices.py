@@ -4,6 +4,7 @@ import pytest
 
 import certify
 from certify.verification import levels
+from certify.verification.decision import Decision
 
 
 def system(kind="dynamics", tables=None, **motion):
@@ -105,3 +106,28 @@ def test_a_model_that_cannot_be_read_in_time_is_unknown(riccati_file, monkeypatc
 def test_lqr_as_the_law(riccati):
     assert certify.check(riccati, "pendulum", law="lqr", solver="taylor")
     assert certify.check(riccati, "pendulum", law="0", solver="taylor").verdict == "refuted"
+
+
+DISTURBED = {"states": ["x", "y"], "dynamics": {"x": "w - x", "y": "-y"}, "domain": {"x": [-1, 1], "y": [-100, 100]}}
+DISTURBED |= {"parameters": {"w": 0}, "uncertain": {"w": [-0.05, 0.05]}}
+
+
+@pytest.mark.parametrize("eps", ["min:10%", "min: x=1,y=100"])
+def test_the_smallest_ellipsoid_keeps_its_shape(eps):
+    result = certify.check(None, DISTURBED, lyapunov="x^2 + (y/100)^2", eps=eps)
+    x, y = result.levels.half_axes
+    assert result and 0.05 < x < 0.053 and y == pytest.approx(100 * x, rel=1e-3)
+
+
+def test_the_smallest_ball_so_far_is_kept_when_time_runs_out(monkeypatch):
+    real = Decision.run
+
+    def run(decision, *args):
+        if (result := real(decision, *args)).conditions_hold:
+            decision._budget.cancel.set()
+        return result
+
+    monkeypatch.setattr(Decision, "run", run)
+    with pytest.warns(UserWarning, match="smallest that was proved by then"):
+        result = certify.check(None, DISTURBED, lyapunov="x^2 + (y/100)^2", eps="min:10%")
+    assert result and 0.053 < result.levels.half_axes[0] < 0.11
