@@ -137,7 +137,7 @@ def _region(certificate: ReachCertificate, mission: Mission, budget: Budget, wat
         and _hashes(theirs.plant_files) == _hashes(certificate.plant_files)
     ):
         raise FailedError("the certificate of its region is about another loop")
-    outcome = replay(theirs, budget, watch)
+    outcome = replay(replace(theirs, system=replace(theirs.system, entered=True)), budget, watch)
     if budget.spent:
         raise TimeoutError
     if outcome.verdict != "verified" or outcome.problem is None or theirs.levels is None:

@@ -54,6 +54,8 @@ class Nonempty(Condition):
         if loop.closed.plain:
             point = Box(loop.equilibrium, loop.equilibrium)
             return [Claim(self.name, loop.x, (point,), (Inequality(loop.value, "<=", self.levels.c1),))]
+        if self.system.entered:
+            return [Claim(self.name, loop.x, (loop.domain,), (Inequality(constant(1.0), ">", 0.0),))]
         start, moves = starts_in(loop, None), ranged is not None and ranged.equilibrium is not None
         rooms = [room(start.state, self.system.domain, axis) for axis in self.system.faced if moves]
         holds = [

@@ -119,7 +119,7 @@ def region_system(system: System, centre: Array | None) -> System:
         tables["equilibrium"] = tables.get("equilibrium", {}) | dict(zip(system.states, centre.tolist(), strict=True))
     read = parse_system(system_text(tables), system.name, system.folder)
     changed = {name: getattr(read, name) for name in ("text", "safe", "state_at_rest", "domain")}
-    return replace(system, starts=None, requirements=(), warnings=read.warnings, **changed)
+    return replace(system, starts=None, requirements=(), entered=True, warnings=read.warnings, **changed)
 
 
 @dataclass(frozen=True, eq=False)

@@ -125,6 +125,7 @@ class System:
     starts: Box | None = None  # [start]
     requirements: tuple[Requirement, ...] = ()
     angles: tuple[int, ...] = ()  # the states that lie on a circle. Their `domain` is one turn around x*.
+    entered: bool = False  # whether its region is one that runs are shown to enter, and so need hold no start
     hidden: int = 0  # how many of the last values of `memory` are a recurrent model's
     # Only `reach` does without a [domain]. Then `domain` merely gives scales, and this says what the file lacks.
     stand_in_domain: str = ""
