@@ -30,7 +30,7 @@ def branch_points(graph: Graph, steps: Sequence[Node], kind: FloatType, request:
         return samples[:0]
     kinks = [node.args[0] for node in order if node in varying and _is_kink(node)]  # a comparison may be flat past one
     margins = Graph(x, concat(jumps + (kinks if sum(node.size for node in kinks) <= _MOST_KINKS else [])))
-    found = _Search(margins, request).around(samples)
+    found = _BranchSearch(margins, request).around(samples)
     if len(found):
         ties = Graph(x, concat(jumps))
         noise = rounding_noise(ties, found, kind, 4, request.check_time)
@@ -46,7 +46,7 @@ def _is_kink(node: Node) -> bool:
     return isinstance(node, Apply) and node.function.name in ("relu", "abs")
 
 
-class _Search:
+class _BranchSearch:
     """Newton's method on one margin for each point, towards just past that margin's zero."""
 
     def __init__(self, margins: Graph, request: ReadRequest) -> None:

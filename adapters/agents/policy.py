@@ -87,7 +87,9 @@ def policy_model(saved: Mapping[str, Any], weights: Weights, statistics: Statist
         for name, width in (("observation", size), ("action", None))
     ]
     graph = helper.make_graph(chain.nodes, "agent", ends[0], ends[1], chain.constants)
-    return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 20)], ir_version=9)
+    model = helper.make_model(graph, opset_imports=[helper.make_opsetid("", 20)], ir_version=9)
+    helper.set_model_props(model, {"agent's actions": _kind(saved["action_space"])})
+    return model
 
 
 def observation_size(space: Any) -> int:

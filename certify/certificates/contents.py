@@ -17,7 +17,7 @@ from certify.systems.system import System
 from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.graph import Array
-from solvers.reach.pace import Effort
+from solvers.reach.pace import FollowingEffort
 
 FORMAT, VERSION = "certify-certificate", 3
 
@@ -80,9 +80,11 @@ class ReachCertificate:
     share: Fraction  # that is asked for
     tree: list[int]
     marks: str  # for each leaf of the tree: + if it succeeds, - if it fails, ? if it is open
-    effort: Effort
+    effort: FollowingEffort
     unit: float
-    witness: tuple[str, Array, Effort] | None  # a requirement, and a start with steady disturbances that breaks it
+    witness: (
+        tuple[str, Array, FollowingEffort] | None
+    )  # a requirement, and a start with steady disturbances that breaks it
     region: tuple[Path, str] | None  # the certificate of a region, and its SHA-256
     centre: Array | None  # of that region
 

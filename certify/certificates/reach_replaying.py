@@ -19,7 +19,7 @@ from certify.specification.requirements import Course, Mission, Region, load_mis
 from certify.systems.deployment import SETTINGS
 from solvers.claim import Budget, Progress
 from solvers.reach.follow import Fates, follow
-from solvers.reach.pace import DEEPEST, Effort, effort_for
+from solvers.reach.pace import DEEPEST, FollowingEffort, effort_for
 from solvers.reach.parts import MOST_HALVINGS, Parts, leaves
 from solvers.reach.process import Process
 from solvers.reach.stepping import Stepper
@@ -158,7 +158,7 @@ def _hashes(files: Sequence[tuple[object, str]]) -> list[str]:
     return [digest for _, digest in files]
 
 
-def _confirm(process: Process, parts: Parts, whole: Effort, budget: Budget, watch: Watcher | None) -> int:
+def _confirm(process: Process, parts: Parts, whole: FollowingEffort, budget: Budget, watch: Watcher | None) -> int:
     """That each part meets every goal, or with a thorough effort that it breaks one. Returns how many were followed."""
     stepper, axes, followed, stored = _stepper(process, whole), process.axes, 0, len(parts)
     whole = replace(whole, shortest=min(whole.shortest + 1, DEEPEST))
@@ -191,7 +191,7 @@ def _finer(parts: Parts, blame: np.ndarray, axes: np.ndarray, turn: int) -> Part
     return parts.halved(axes[np.full(len(parts), turn // 3 % len(axes)) if turn % 3 == 2 else blame.argmax(axis=1)])
 
 
-def _stepper(process: Process, effort: Effort) -> Stepper:
+def _stepper(process: Process, effort: FollowingEffort) -> Stepper:
     size = process.state.size
     return Stepper(process, SetArithmetic(size, len(process.axes), min(2 * effort.unknowns * size, 256)))
 

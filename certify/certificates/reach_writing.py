@@ -14,7 +14,7 @@ from certify.verification.outcome import Verification
 from certify.verification.reaching import Reachability
 from solvers.claim import Box
 from solvers.graph import Array
-from solvers.reach.pace import Effort
+from solvers.reach.pace import FollowingEffort
 from solvers.reach.parts import Parts, leaves
 from solvers.reach.search import Coverage
 
@@ -56,7 +56,7 @@ class ReachWriter:
         write_document(self._path, result.verdict, self._subject.entries | {"reach": proof | _tree(coverage)})
 
 
-def _effort(effort: Effort) -> dict[str, Any]:
+def _effort(effort: FollowingEffort) -> dict[str, Any]:
     return {name: getattr(effort, name) for name in ("tolerance", "unknowns", "shortest", "patience")}
 
 

@@ -35,7 +35,7 @@ from solvers.errors import InputError
 from solvers.flow.slopes import Slopes
 from solvers.graph import Array
 from solvers.multipliers import Confinement, MatrixProof, MatrixStep
-from solvers.reach.pace import DEEPEST, Effort
+from solvers.reach.pace import DEEPEST, FollowingEffort
 
 MAX_BYTES = 256 << 20  # a proof keeps some millions of boxes at most, at about five bytes each
 _HEAD_BYTES = 1 << 16
@@ -171,7 +171,7 @@ def _reach_certificate(document: dict[str, Any], path: Path, intact: bool) -> Re
     )
 
 
-def _effort(owner: dict[str, Any]) -> Effort:
+def _effort(owner: dict[str, Any]) -> FollowingEffort:
     table = _field(owner, "effort", dict)
     tolerance, unknowns, shortest = (
         float(_numbers(table, "tolerance", ())),
@@ -181,7 +181,7 @@ def _effort(owner: dict[str, Any]) -> Effort:
     if not (1e-20 < tolerance <= 1 and 0 < unknowns <= 1024 and 0 <= shortest <= DEEPEST):
         raise _DamagedError("`effort` is out of range")
     patience = math.inf if _field(table, "patience", object) is None else float(_numbers(table, "patience", ()))
-    return Effort(tolerance, unknowns, shortest, patience=patience)
+    return FollowingEffort(tolerance, unknowns, shortest, patience=patience)
 
 
 def _as_checked(system: System, document: dict[str, Any]) -> System:

@@ -128,6 +128,9 @@ def load_policy(
     if size:
         model = replace(model, graph=Graph(model.graph.input, model.graph.output[:-size]), memory=0)
     require_controller(system, model.graph, model.name)
+    if model.metadata.get("agent's actions") == "Box" and system.policy.scale is not None:
+        twice = "it scales its own action, and [policy] scales that again. Keep `scale` only if its environment did."
+        model = replace(model, warnings=(*model.warnings, f"{model.name}: {twice}"))
     return system, model
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from adapters import LoadedModel
 from certify.support.textfile import check_keys, parse_toml, shorten, suggest
-from certify.systems.expressions import Comparison, Scope
+from certify.systems.expressions import Inequation, Scope
 from certify.systems.models import PlantModels
 from solvers.claim import Box
 from solvers.errors import InputError
@@ -145,7 +145,7 @@ class Document:
             self.fail(where, "is not a finite float. Give a finite number.")
         return float(number)
 
-    def inequalities(self, text: Any, where: str) -> list[Comparison]:
+    def inequalities(self, text: Any, where: str) -> list[Inequation]:
         """A statement made of inequalities with `and`, `or` and `not`. It is true wherever all of these hold."""
         if not isinstance(text, str):
             example = f'"abs({self.states[0]}) <= 0.5"'

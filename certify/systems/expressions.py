@@ -52,7 +52,7 @@ _INSTEAD = {"|": "Write abs(x) for |x|.", "@": "Write the product out, or give t
 _OR, _AND = ("or", "|"), ("and", "&")
 
 
-class Comparison(NamedTuple):
+class Inequation(NamedTuple):
     """It holds where excess ≤ 0, or where excess < 0 if it is strict."""
 
     excess: Node
@@ -88,7 +88,7 @@ class Scope:
     def parse(self, text: str, where: str) -> Node:
         return self._parser(text, where).whole()
 
-    def comparisons(self, text: str, where: str) -> list[Comparison]:
+    def comparisons(self, text: str, where: str) -> list[Inequation]:
         """A statement such as "-1 < x < 1 or v >= 0". It is true wherever all of these comparisons hold."""
         return self._parser(text, where).statement()
 
@@ -153,25 +153,25 @@ class _Parser:
         self._expect(_END)
         return node
 
-    def statement(self) -> list[Comparison]:
+    def statement(self) -> list[Inequation]:
         parts = self._either(negated=False)
         self._expect(_END)
         return parts
 
-    def _either(self, negated: bool) -> list[Comparison]:
+    def _either(self, negated: bool) -> list[Inequation]:
         """A negation is passed down to the comparisons, by De Morgan's laws."""
         groups = [self._both(negated)]
         while self._take(*_OR):
             groups.append(self._both(negated))
         return self._joined(groups, all_hold=negated)
 
-    def _both(self, negated: bool) -> list[Comparison]:
+    def _both(self, negated: bool) -> list[Inequation]:
         groups = [self._test(negated)]
         while self._take(*_AND):
             groups.append(self._test(negated))
         return self._joined(groups, all_hold=not negated)
 
-    def _test(self, negated: bool) -> list[Comparison]:
+    def _test(self, negated: bool) -> list[Inequation]:
         self._descend()
         if self._ahead[-1] not in self._scope.coming and self._take("not", "~"):
             parts = self._test(not negated)
@@ -184,7 +184,7 @@ class _Parser:
             while COMPARISON.fullmatch(self._ahead[-1]):
                 symbol, right = self._ahead.pop(), self._sum()
                 sides = (left, right) if (symbol[0] in "<≤⩽") != negated else (right, left)
-                chain.append([Comparison(self._make("-", *sides), (symbol in ("<", ">")) != negated)])
+                chain.append([Inequation(self._make("-", *sides), (symbol in ("<", ">")) != negated)])
                 left = right
             if not chain:
                 self._fail("a condition must be an inequality, with <=, >=, < or >, such as abs(x) <= 0.5.")
@@ -201,17 +201,17 @@ class _Parser:
                 return self._ahead[place - 1]
         return _END
 
-    def _joined(self, groups: list[list[Comparison]], all_hold: bool) -> list[Comparison]:
+    def _joined(self, groups: list[list[Inequation]], all_hold: bool) -> list[Inequation]:
         if all_hold or len(groups) == 1:
             return [part for group in groups for part in group]
         return [self._merged("min", [self._merged("max", group) for group in groups])]
 
-    def _merged(self, extreme: str, parts: list[Comparison]) -> Comparison:
+    def _merged(self, extreme: str, parts: list[Inequation]) -> Inequation:
         """All hold if the largest excess does, and one holds if the least does. Being strict only asks for more."""
         excess = reduce(partial(self._make, extreme), (part.excess for part in parts))
-        return Comparison(excess, any(part.strict for part in parts))
+        return Inequation(excess, any(part.strict for part in parts))
 
-    def _choice(self, parts: list[Comparison], chosen: Node, other: Node) -> Node:
+    def _choice(self, parts: list[Inequation], chosen: Node, other: Node) -> Node:
         """Each choice has a step of its own, since x > 0 and x >= 0 differ where their common excess is zero."""
         excess, strict = self._merged("max", parts)
         if (known := self._scope.terms.rational.get(excess)) is not None:
@@ -227,7 +227,7 @@ class _Parser:
         return self._choice(parts, *args)
 
     def _piecewise(self) -> Node:
-        pieces: list[tuple[list[Comparison], Node]] = []
+        pieces: list[tuple[list[Inequation], Node]] = []
         while self._take("("):
             value = self._sum()
             if not self._take(","):

@@ -114,7 +114,7 @@ class _Interpreter(Child):
         return succeeded, value
 
 
-class Workers:
+class Children:
     """Calls functions in Python children. A child that answers is kept, so that a solver is imported once."""
 
     def __init__(self) -> None:
@@ -143,7 +143,7 @@ class PythonSolver:
 
     def __init__(self, module: str, probe: Callable[[], str], remedy: str) -> None:
         self._module, self._probe, self._remedy = module, probe, remedy
-        self._workers = Workers()
+        self._workers = Children()
 
     def version(self) -> str:
         if find_spec(self._module) is None:

@@ -106,7 +106,7 @@ def _fixed_values(order: list[Node], sources: Sequence[Node]) -> dict[Node, Arra
     return {node: Evaluator([node])(np.zeros((1, 1)))[0][0] for node in fixed}
 
 
-class _Stage:
+class _CrownStage:
     def __init__(self, outputs: Sequence[Node], sources: Sequence[Node]) -> None:
         self.outputs, self._sources = outputs, list(sources)
         output = concat(outputs)
@@ -133,12 +133,12 @@ class Crown:
         self._claim = claim
         cuts = [node for node in walk(claim.nodes()) if isinstance(node, Apply) and _is_cut(node)]
         sources: list[Node] = [claim.input]
-        self._stages: list[tuple[list[Apply], _Stage]] = []
+        self._stages: list[tuple[list[Apply], _CrownStage]] = []
         while cuts:
             ready = [cut for cut in cuts if set(cuts).isdisjoint(walk(cut.args))]
-            self._stages.append((ready, _Stage([cut.args[0] for cut in ready], sources)))
+            self._stages.append((ready, _CrownStage([cut.args[0] for cut in ready], sources)))
             sources, cuts = [*sources, *ready], [cut for cut in cuts if cut not in ready]
-        self._terms = _Stage([one.term for one in claim.alternatives], sources)
+        self._terms = _CrownStage([one.term for one in claim.alternatives], sources)
         self._beneath = [set(walk([one.term, *one.needs])) for one in claim.alternatives]
 
     def bound(self, low: Array, high: Array) -> Interval:

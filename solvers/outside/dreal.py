@@ -39,7 +39,7 @@ class Package:
     major = 4
 
     def __init__(self, budget: Budget) -> None:
-        self._workers = children.Workers()
+        self._workers = children.Children()
         self.description = f"{self._workers.call(budget, bindings.dreal_version)} (Python package)"
 
     def solve(self, query: Query, delta: float, budget: Budget) -> Assignment | None:

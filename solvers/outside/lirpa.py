@@ -10,7 +10,7 @@ from solvers.branch.frame import Frame
 from solvers.claim import Answer, Budget, Claim
 from solvers.graph import Array
 from solvers.outside import NoAnswerError, bindings
-from solvers.outside.children import OutOfTimeError, PythonSolver, Workers
+from solvers.outside.children import Children, OutOfTimeError, PythonSolver
 
 _INSTALL = (
     "PyPI's auto_LiRPA 0.3 is outdated and fails on current torch. Install 0.7 or later from its repository: "
@@ -39,7 +39,7 @@ class _Bounder:
     frame: Frame | None = None
     batch = 1024
 
-    def __init__(self, claim: Claim, workers: Workers, budget: Budget) -> None:
+    def __init__(self, claim: Claim, workers: Children, budget: Budget) -> None:
         self._claim, self._workers, self._budget = claim, workers, budget
         self._key = secrets.token_hex()
         widths = np.max([region.high - region.low for region in claim.regions], axis=0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from solvers.claim import Budget
 from solvers.graph import Apply, Array, walk
-from solvers.reach.pace import DEEPEST, Effort, Pace, hopeless
+from solvers.reach.pace import DEEPEST, FollowingEffort, Pace, hopeless
 from solvers.reach.process import CENTRE, ERROR, FIRST_AXIS, HIGH, LOW, Goal
 from solvers.reach.stepping import Flow, Stepper
 
@@ -40,20 +40,27 @@ Snapshot = tuple[float, float, np.ndarray, Array, Array]  # from and until when,
 
 
 def follow(
-    stepper: Stepper, low: Array, high: Array, effort: Effort, budget: Budget, film: list[Snapshot] | None = None
+    stepper: Stepper,
+    low: Array,
+    high: Array,
+    effort: FollowingEffort,
+    budget: Budget,
+    film: list[Snapshot] | None = None,
 ) -> Fates:
     """The parts are boxes [sides, parts]. If the budget runs out, the goals that are not yet met stay so."""
     with np.errstate(all="ignore"):
-        return _Batch(stepper, low, high, effort, film).run(budget)
+        return _Cohort(stepper, low, high, effort, film).run(budget)
 
 
-class _Batch:
+class _Cohort:
     """`_parts` lists those that are still followed, and `_sets` holds their states.
 
     `_news` says that something was learned since the parts were last sorted out.
     """
 
-    def __init__(self, stepper: Stepper, low: Array, high: Array, effort: Effort, film: list[Snapshot] | None) -> None:
+    def __init__(
+        self, stepper: Stepper, low: Array, high: Array, effort: FollowingEffort, film: list[Snapshot] | None
+    ) -> None:
         self._stepper, self._effort, self._film = stepper, effort, film
         process = self._process = stepper.process
         self._axes, count = len(process.axes), low.shape[1]

@@ -14,7 +14,7 @@ _MOST_CURVED = 8  # beyond this, the terms of second degree cost more than the h
 
 
 @dataclass(frozen=True)
-class Layout:
+class RecordLayout:
     axes: int = 0  # coordinates of the start
     least_unknowns: int = 0  # for errors; they also take the rows that are left in the last block
 

@@ -11,7 +11,7 @@ Scalar: TypeAlias = float | tuple[int, float]
 _LARGEST_SPELLED_OUT = 24  # weights. A sum of terms keeps their intervals, which a matrix product does not.
 
 
-class Operation(NamedTuple):
+class Instruction(NamedTuple):
     kind: str  # "enter", "number", "combine", "multiply", "dense", or a function's name
     args: tuple[int, ...]
     numbers: tuple[float, ...] = ()
@@ -20,13 +20,13 @@ class Operation(NamedTuple):
 
 class Listing:
     def __init__(self, graph: Graph) -> None:
-        self.operations: list[Operation] = []
+        self.operations: list[Instruction] = []
         self.depths: list[int] = []
         self.layers: list[tuple[Affine, tuple[int, ...], range]] = []  # each with its arguments and its results
         self._known: dict[object, int] = {}
         self._nonnegative: set[int] = set()
         values: dict[Node, list[Scalar]] = {
-            graph.input: [(self._add(Operation("enter", (), (i,))), 1.0) for i in range(graph.input.size)]
+            graph.input: [(self._add(Instruction("enter", (), (i,))), 1.0) for i in range(graph.input.size)]
         }
         for node in walk([graph.output]):
             if node is not graph.input:
@@ -53,7 +53,7 @@ class Listing:
                 return self._dense(node, tuple(map(self._plain, args[0])))
         raise ValueError(f"no form is known for {node}")
 
-    def _add(self, operation: Operation, nonnegative: bool = False, depth: int | None = None) -> int:
+    def _add(self, operation: Instruction, nonnegative: bool = False, depth: int | None = None) -> int:
         # Each step is an unknown of its own where its argument is zero, so steps are never shared.
         if operation.kind == "step" or (index := self._known.get(operation)) is None:
             index = self._known[operation] = len(self.operations)
@@ -65,12 +65,12 @@ class Listing:
 
     def _plain(self, value: Scalar) -> int:
         if not isinstance(value, tuple):
-            return self._add(Operation("number", (), (value,)), value >= 0)
+            return self._add(Instruction("number", (), (value,)), value >= 0)
         return value[0] if value[1] == 1 else self._combine(value, (value[0], 0.0), 0.0)
 
     def _combine(self, a: tuple[int, float], b: tuple[int, float], shift: float) -> int:
         nonnegative = min(a[1], b[1], shift) >= 0 and a[0] in self._nonnegative and b[0] in self._nonnegative
-        return self._add(Operation("combine", (a[0], b[0]), (a[1], b[1], shift)), nonnegative)
+        return self._add(Instruction("combine", (a[0], b[0]), (a[1], b[1], shift)), nonnegative)
 
     def _sum(self, a: Scalar, b: Scalar) -> Scalar:
         if not isinstance(a, tuple):
@@ -89,11 +89,11 @@ class Listing:
         if a[0] == b[0]:
             return self._apply("square", a[0]), a[1] * b[1]
         nonnegative = a[0] in self._nonnegative and b[0] in self._nonnegative
-        return self._add(Operation("multiply", (min(a[0], b[0]), max(a[0], b[0]))), nonnegative), a[1] * b[1]
+        return self._add(Instruction("multiply", (min(a[0], b[0]), max(a[0], b[0]))), nonnegative), a[1] * b[1]
 
     def _apply(self, name: str, arg: int) -> int:
         floor = 0.0 if arg in self._nonnegative else -math.inf
-        return self._add(Operation(name, (arg,), (floor,)), FUNCTIONS[name].nonnegative)
+        return self._add(Instruction(name, (arg,), (floor,)), FUNCTIONS[name].nonnegative)
 
     def _row(self, weights: list[float], bias: float, args: list[Scalar]) -> Scalar:
         total = self._product(args[0], weights[0])
@@ -107,7 +107,7 @@ class Listing:
             layer = self._known[key] = len(self.layers)
             depth, first = max(self.depths[arg] for arg in args), len(self.operations)
             for row in range(node.size):
-                self._add(Operation("dense", (), (row,), layer), depth=depth)
+                self._add(Instruction("dense", (), (row,), layer), depth=depth)
             self.layers.append((node, args, range(first, first + node.size)))
         return [(index, 1.0) for index in self.layers[self._known[key]][2]]
 

@@ -9,7 +9,7 @@ from solvers.graph import Array, Graph
 from solvers.linearise import jacobian_at
 from solvers.reach.parts import Parts
 from solvers.reach.process import CENTRE, ERROR, FIRST_AXIS, HIGH, LOW
-from solvers.reach.stepping import Flow, Stepper, Stride, size_of
+from solvers.reach.stepping import Flow, SetStride, Stepper, size_of
 from solvers.structure import steps_in
 
 DEEPEST = 40  # a step is the period, halved at most this often
@@ -19,7 +19,7 @@ _FIRST_TRIAL, _MANY_STEPS, _HOPELESS_HALVINGS, _MOST_CURVES = 24, 1500, 12, 48
 
 
 @dataclass(frozen=True, eq=False)
-class Effort:
+class FollowingEffort:
     """How carefully parts are followed."""
 
     tolerance: float = 3e-4  # the error of one step, as a share of the set's width and of its move
@@ -30,7 +30,7 @@ class Effort:
     patience: float = math.inf  # the time after which a goal with no end is given up
 
 
-def effort_for(parts: Parts, whole: Effort) -> Effort:
+def effort_for(parts: Parts, whole: FollowingEffort) -> FollowingEffort:
     """Smaller parts have smaller errors of their own, and so are worth shorter steps."""
     finer = float(np.median(parts.halvings.max(axis=1) / 2 + parts.retries * 4))
     shortest = min(whole.shortest + math.ceil(finer / 3), DEEPEST)
@@ -48,13 +48,13 @@ class Pace:
     tried now and then, with a longer step. It is kept for as long as it does better.
     """
 
-    def __init__(self, stepper: Stepper, effort: Effort) -> None:
+    def __init__(self, stepper: Stepper, effort: FollowingEffort) -> None:
         self._stepper, self._effort, process = stepper, effort, stepper.process
         self._n = stepper.series.step.end.size
         # A disturbance is bounded to first order in the step, however exact the rest is.
         assert process.field is not None
         self._disturbed = disturbed = bool(steps_in(process.field))
-        steps = _STEPS_WHEN_DISTURBED * (Effort.tolerance / effort.tolerance) ** 0.4 if disturbed else 1
+        steps = _STEPS_WHEN_DISTURBED * (FollowingEffort.tolerance / effort.tolerance) ** 0.4 if disturbed else 1
         longest = max(process.horizon, process.period) / steps
         self.level = self._coarsest = min(max(math.ceil(math.log2(process.period / longest)), 0), DEEPEST)
         self.finest, self._steady, self._unchecked, self._failures = self.level, 0, 0, 0
@@ -70,7 +70,7 @@ class Pace:
         self._matrix = None
         return self._stepper.series
 
-    def accepts(self, flow: Flow, sets: Array, stride: Stride, level: int) -> bool:
+    def accepts(self, flow: Flow, sets: Array, stride: SetStride, level: int) -> bool:
         """Whether a step of this level is good enough for most parts. Either way it chooses the step to try next."""
         self._steps += 1
         if self._unchecked and stride.valid.all():
@@ -103,7 +103,7 @@ class Pace:
             self._try_the_other(sets)
         return True
 
-    def _error(self, flow: Flow, sets: Array, stride: Stride) -> float:
+    def _error(self, flow: Flow, sets: Array, stride: SetStride) -> float:
         """Of this step, as a share of the set's width and of its move. A quarter of the parts may have more."""
         n, gain, disturbed = self._n, flow.step.gain, self._disturbed
         size = (sets[:n, HIGH] - sets[:n, LOW]) / 2 + 0.3 * np.abs(stride.end[:n, CENTRE] - sets[:n, CENTRE])
@@ -141,7 +141,7 @@ class Pace:
         self._steady = self._unchecked = 0
 
 
-def hopeless(sets: Array, axes: int, effort: Effort) -> np.ndarray:
+def hopeless(sets: Array, axes: int, effort: FollowingEffort) -> np.ndarray:
     """The parts whose errors have swamped them."""
     if effort.travel is None:
         return np.zeros(sets.shape[2], bool)

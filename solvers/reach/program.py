@@ -12,7 +12,7 @@ from solvers.native.lanes import WIDTH
 from solvers.native.rounding import ULP
 from solvers.native.routine import Argument, Routine, Writer, aligned_rows
 from solvers.reach.kernels import absorb, backward, forms
-from solvers.reach.layout import Layout
+from solvers.reach.layout import RecordLayout
 from solvers.reach.listing import Listing
 from solvers.taylor.kernels.linear import matrix_product
 
@@ -43,7 +43,7 @@ class _Workspaces:
 class FormProgram:
     """Maps forms of a graph's input to forms of its output. Any number of threads may run it."""
 
-    def __init__(self, graph: Graph, layout: Layout) -> None:
+    def __init__(self, graph: Graph, layout: RecordLayout) -> None:
         self.layout, self._inputs, self._outputs = layout, graph.input.size, graph.output.size
         self._listing, self._routine = Listing(graph), Routine()
         self._record_rows = (forms.CENTRE + layout.blocks * forms.BLOCK + self._outputs) | 1  # odd spreads in the cache
@@ -149,7 +149,7 @@ class CompiledArithmetic:
     """The engine's `Arithmetic`, for a state of this size and a start with this many axes."""
 
     def __init__(self, size: int, axes: int, unknowns: int) -> None:
-        layout = self._layout = Layout(axes, max(unknowns, size))
+        layout = self._layout = RecordLayout(axes, max(unknowns, size))
         self.intervals, self.boxes = layout.intervals, layout.boxes
         unknowns = layout.height - layout.first_unknown
         self._size, self._routine, self._workspaces = size, Routine(), _Workspaces(1 + (unknowns + 4) * (size + 1))

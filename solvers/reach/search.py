@@ -15,7 +15,7 @@ from solvers.claim import Budget, Progress, Status
 from solvers.graph import Array
 from solvers.native.lanes import WIDTH
 from solvers.reach.follow import Fates
-from solvers.reach.pace import DEEPEST, Effort, effort_for
+from solvers.reach.pace import DEEPEST, FollowingEffort, effort_for
 from solvers.reach.parts import MOST_HALVINGS, Parts
 from solvers.reach.process import Process
 from solvers.reach.workers import Follower, Order, Workers
@@ -35,7 +35,7 @@ class Failure:
     start: Array  # a point of the steady process's box
     goal: int
     time: float
-    effort: Effort  # with which it was confirmed
+    effort: FollowingEffort  # with which it was confirmed
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Coverage:
     failing_share: Fraction
     met: np.ndarray  # for each goal, whether it is proved for all starts
     held: float  # for all starts, no goal is broken before this time
-    effort: Effort  # with which the whole box was followed
+    effort: FollowingEffort  # with which the whole box was followed
     followed: int
     timed_out: bool
     undecided: Array | None  # a single start that was neither proved nor refuted
@@ -73,11 +73,11 @@ def first_failure(process: Process, budget: Budget, patience: float) -> Failure 
     """From a few single starts, spread over the box."""
     box = process.starts
     points = np.clip(box.low + (box.high - box.low) * evenly(2 * WIDTH, len(box.low)), box.low, box.high).T
-    effort = Effort(_TRIALS[0][0], 8, thorough=True, patience=patience)
+    effort = FollowingEffort(_TRIALS[0][0], 8, thorough=True, patience=patience)
     return _earliest(Follower(process)(Order(points, points, effort), budget), points, effort)
 
 
-def _earliest(fates: Fates, points: Array, effort: Effort) -> Failure | None:
+def _earliest(fates: Fates, points: Array, effort: FollowingEffort) -> Failure | None:
     if not fates.broken.any():
         return None
     goal, part = np.unravel_index(np.where(fates.broken, fates.when, np.inf).argmin(), fates.when.shape)
@@ -115,7 +115,7 @@ class _Search:
         self._process, self._budget, self._wanted, self._workers = process, budget, share, workers
         self._steady = workers.here if steady is None else Follower(steady)
         brief = process.update is not None and process.horizon <= _FEW_UPDATES * process.period
-        self._effort = Effort(unknowns=4 if brief else 8, thorough=share < 1, patience=patience)
+        self._effort = FollowingEffort(unknowns=4 if brief else 8, thorough=share < 1, patience=patience)
         self._pending = _Open(
             Parts.whole(len(process.starts.low)), np.zeros((1, len(process.goals)), bool), np.zeros(1)
         )
@@ -212,7 +212,9 @@ class _Search:
         points = np.vstack([points, np.where(extra, box.high[len(points) :, None], box.low[len(points) :, None])])
         first, which = None, np.arange(points.shape[1])
         for tolerance, factor in _TRIALS:
-            effort = Effort(tolerance, self._effort.unknowns * factor, thorough=True, patience=self._effort.patience)
+            effort = FollowingEffort(
+                tolerance, self._effort.unknowns * factor, thorough=True, patience=self._effort.patience
+            )
             fates = self._steady(Order(points[:, which], points[:, which], effort), budget)
             if first is None:
                 first, budget = fates, budget.at_most(1 + 20 * (time.monotonic() - began))

@@ -15,7 +15,7 @@ _ORDER, _GUESSES = 4, 4
 
 
 @dataclass(frozen=True, eq=False)
-class Stride:
+class SetStride:
     """One step of the flow for each part. Where it is not `valid`, the rest means nothing."""
 
     end: Array  # the sets of the whole state
@@ -38,7 +38,7 @@ class Flow:
             Graph(joined, substitute([concat([step.end, step.within, step.needed])], places)[0])
         )
 
-    def __call__(self, sets: Array, span: float, window: Array, allowed: Array) -> Stride:
+    def __call__(self, sets: Array, span: float, window: Array, allowed: Array) -> SetStride:
         """`window` is [2, parts], within [0, span]. `allowed` guesses the remainders, and is raised if need be."""
         n, times = self._n, self.step.bound_times(span, window)
         results, blame, valid = self._try(sets, allowed, times)
@@ -50,7 +50,7 @@ class Flow:
             tried = self._try(sets[..., again], allowed[:, again], times[..., again])
             results[..., again], blame[:, again], valid[again] = tried
         end, within = (np.concatenate([results[first : first + n], sets[n:]]) for first in (0, n))
-        return Stride(end, within, results[2 * n :], allowed, valid, blame)
+        return SetStride(end, within, results[2 * n :], allowed, valid, blame)
 
     def _try(self, sets: Array, allowed: Array, times: Array) -> tuple[Array, Array, np.ndarray]:
         results, blame = self._map(sets, self._arithmetic.intervals(*(np.concatenate([allowed, one]) for one in times)))

@@ -15,7 +15,7 @@ from solvers.claim import Budget
 from solvers.errors import InputError
 from solvers.graph import Array
 from solvers.reach.follow import Fates, Snapshot, follow
-from solvers.reach.pace import Effort
+from solvers.reach.pace import FollowingEffort
 from solvers.reach.process import Process
 from solvers.reach.program import CompiledArithmetic
 from solvers.reach.stepping import Stepper
@@ -27,7 +27,7 @@ _OVERDUE_SECONDS = 120  # a worker that hangs is as good as lost
 class Order(NamedTuple):
     low: Array
     high: Array
-    effort: Effort
+    effort: FollowingEffort
 
 
 class Follower:

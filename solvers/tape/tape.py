@@ -22,7 +22,7 @@ _STRIDE = 2 * ROWS + 1  # rows; an odd number spreads over the cache's sets
 
 
 @dataclass(frozen=True)
-class _Step:
+class _TapeStep:
     """One operation, as the backward pass needs it."""
 
     node: Node
@@ -47,7 +47,7 @@ class FloatTape:
         graph = build(self._tags)
         self._rows, self._wrt = 1, wrt  # the first row locates the sheet
         self._calls: dict[bool, list[Call]] = {False: [], True: []}  # by whether they vary with the point
-        self._steps: list[_Step] = []
+        self._steps: list[_TapeStep] = []
         self._constants: list[tuple[Slots, Array]] = []
         # Kernels read the matrices that hold weights from one array, and add up their gradients in another.
         room = sum(_numbers_in(node) for node in walk([graph.output]))
@@ -146,7 +146,7 @@ class FloatTape:
         trained = self._wrt == "weights" and self._lookup(matrix)[1].any()
         if name != "step" and (trained or not self._active.isdisjoint(used)):
             self._active.update(result.tolist())
-            self._steps.append(_Step(node, name, result, args, matrix, varies))
+            self._steps.append(_TapeStep(node, name, result, args, matrix, varies))
         self._calls[varies] += [_elementwise(name, result, *args)] if name else self._multiply(matrix, result, args[0])
         return result
 
@@ -169,7 +169,7 @@ class FloatTape:
                 calls[step.varies] += self._through_function(step, live) if step.name else self._through_matrix(step)
         return calls
 
-    def _through_function(self, step: _Step, live: NDArray[np.bool_]) -> Iterator[Call]:
+    def _through_function(self, step: _TapeStep, live: NDArray[np.bool_]) -> Iterator[Call]:
         for position, arg in enumerate(step.args):
             wanted = live & _among(arg, self._active)
             if wanted.any():
@@ -178,7 +178,7 @@ class FloatTape:
                 name, operands = "product" if factors[1:] else "copy", (factor[wanted] for factor in factors)
                 yield _elementwise(name, arg[wanted] + _ADJOINT, *operands, accumulate=accumulate)
 
-    def _slope(self, step: _Step, position: int) -> list[Slots]:
+    def _slope(self, step: _TapeStep, position: int) -> list[Slots]:
         node = step.node
         if not isinstance(node, Apply):
             return [] if step.name == "sum" else [step.args[1 - position]]
@@ -186,7 +186,7 @@ class FloatTape:
             return [self._slots(apply("tanh", node.args[0]) * -2.0)]
         return [self._slots(node.function.derivative(node.args[0], node))]
 
-    def _through_matrix(self, step: _Step) -> Iterator[Call]:
+    def _through_matrix(self, step: _TapeStep) -> Iterator[Call]:
         adjoints, (args,) = step.result + _ADJOINT, step.args
         if self._wrt == "weights" and self._lookup(step.matrix)[1].any():
             sums, self._summed = self._sums[len(self._summed) :], np.append(self._summed, step.matrix)

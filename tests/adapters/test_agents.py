@@ -157,6 +157,7 @@ def test_a_certificate_names_the_agent_and_its_statistics(tmp_path, run_certify)
     system = {"states": ["x"], "inputs": ["u"], "dynamics": {"x": "x/2 + u"}, "domain": {"x": [-1, 1]}}
     claim = {"controller": tmp_path / "agent.zip", "lyapunov": "x^2"}
     assert certify.check(None, system, **claim, certificate=proof) and run_certify("replay", proof)[0] == 0
+    assert "scales that again" in certify.check(None, system | {"policy": {"scale": 2}}, **claim).warnings[0]
     wrapper.obs_rms.var = np.array([100.0])  # which divides the gain by ten
     wrapper.save(tmp_path / "agent.vecnormalize.pkl")
     assert run_certify("replay", proof)[0] == 1 and certify.check(None, system, **claim).verdict == "refuted"

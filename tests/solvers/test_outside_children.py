@@ -108,7 +108,7 @@ def test_what_a_wrapper_script_starts_is_ended_too(tmp_path):
 
 
 def test_a_python_child_that_dies_is_reported_and_replaced():
-    workers = children.Workers()
+    workers = children.Children()
     with pytest.raises(NoAnswerError, match="killed by signal 9"):
         workers.call(Budget(), signal.raise_signal, signal.SIGKILL)
     with pytest.raises(NoAnswerError, match="ValueError"):

@@ -15,8 +15,8 @@ from certify.certificates.checker.sets import SetArithmetic
 from solvers.claim import Box, Budget
 from solvers.functions import FUNCTIONS
 from solvers.graph import Graph, affine, apply, concat, variable
-from solvers.reach.layout import Layout
-from solvers.reach.pace import Effort
+from solvers.reach.layout import RecordLayout
+from solvers.reach.pace import FollowingEffort
 from solvers.reach.parts import Parts
 from solvers.reach.process import CENTRE, ERROR, HIGH, LOW
 from solvers.reach.program import CompiledArithmetic
@@ -24,7 +24,7 @@ from solvers.reach.search import search
 from solvers.reach.workers import Follower, Order
 from solvers.unknowns import any_share
 
-LAYOUT = Layout(2, 6)
+LAYOUT = RecordLayout(2, 6)
 # With two axes and six unknowns, both have the same rows, but for the order of the terms of second degree.
 both_arithmetics = pytest.mark.parametrize("kind", [CompiledArithmetic, SetArithmetic])
 
@@ -104,7 +104,7 @@ def test_every_set_holds_the_trajectories(name):
     for tolerance in (1e-2, 3e-5):  # long steps make the remainder matter, and single starts leave it no other cover
         film = []
         sides = (np.array([side, *starts]).T for side in (low, high))
-        fates = Follower(subject)(Order(*sides, Effort(tolerance, shortest=8)), Budget(), film)
+        fates = Follower(subject)(Order(*sides, FollowingEffort(tolerance, shortest=8)), Budget(), film)
         assert fates.met.all()
         for first, last, _, bottom, top in film:
             for (index, run), time in itertools.product(enumerate(runs, 1), (first, first + (last - first) * 0.999999)):
@@ -121,7 +121,7 @@ def test_a_bound_is_decided_on_both_sides_of_the_true_value(name):
     for goal, wrong in zip(goals, ("unknown refuted", "refuted", "verified", "unknown verified"), strict=True):
         single = replace(subject, starts=Box(start, start), goals=(goal,))
         fates = Follower(single)(
-            Order(start[:, None], start[:, None], Effort(1e-4, shortest=9, thorough=True)), Budget()
+            Order(start[:, None], start[:, None], FollowingEffort(1e-4, shortest=9, thorough=True)), Budget()
         )
         assert ("verified" if fates.met.all() else "refuted" if fates.broken.all() else "unknown") not in wrong
 
@@ -141,7 +141,9 @@ def test_a_disturbance_may_push_in_time(bound, status):
 
 def test_a_run_that_escapes_meets_nothing():
     subject = process([0.5], [1.0], lambda s: s * s, goals=lambda s: [below(-s, -0.6, 0.0, 1.05, once=True)])
-    fates = Follower(subject)(Order(np.array([[0.5, 0.97]]), np.array([[0.51, 1.0]]), Effort(shortest=8)), Budget())
+    fates = Follower(subject)(
+        Order(np.array([[0.5, 0.97]]), np.array([[0.51, 1.0]]), FollowingEffort(shortest=8)), Budget()
+    )
     assert fates.met.tolist() == [[True, False]] and not fates.broken.any()
 
 

@@ -13,7 +13,7 @@ from solvers.graph import Affine, Apply, Array, Concat, Constant, Node, Product,
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
+class Alternative:
     """An alternative holds where its `needs` are defined and factor · sign · term > level. The factor is positive."""
 
     term: Node
@@ -23,17 +23,17 @@ class Goal:
     factor: Node | None = None
 
     @staticmethod
-    def of(one: Inequality) -> "Goal":
+    def of(one: Inequality) -> "Alternative":
         """A final sigmoid flattens V and scales its rate. Both are bounded far better without it."""
         term, level = one.term, one.sign * one.bound
         if isinstance(term, Product) and level >= 0 and _name(term.args[0]) in POSITIVE:
-            return Goal(term.args[1], one.sign, level, (*one.needs, term.args[0]), term.args[0])
+            return Alternative(term.args[1], one.sign, level, (*one.needs, term.args[0]), term.args[0])
         if _name(term) in INCREASING:  # if sign · f > level at a point, then it is beyond that point too
             candidates = hints.preimages(_name(term), one.bound)
             bottom, top = extent(_name(term), candidates, candidates)
             if len(proved := candidates[bottom > level if one.sign > 0 else -top > level]):
-                return Goal(term.args[0], one.sign, float((one.sign * proved).min()), one.needs)
-        return Goal(term, one.sign, level, one.needs)
+                return Alternative(term.args[0], one.sign, float((one.sign * proved).min()), one.needs)
+        return Alternative(term, one.sign, level, one.needs)
 
 
 class BoxChecker:
@@ -41,7 +41,7 @@ class BoxChecker:
 
     def __init__(self, claim: Claim, origin: Array, matrix: Array) -> None:
         self._input, self._frame = claim.input, affine(matrix, claim.input, origin)
-        self._goals = [Goal.of(one) for one in claim.alternatives]
+        self._goals = [Alternative.of(one) for one in claim.alternatives]
         self.nodes = walk([claim.input, *(node for goal in self._goals for node in (goal.term, *goal.needs))])[1:]
         self._twins, self._nonnegative = twins(self.nodes), _nonnegative(self.nodes)
 

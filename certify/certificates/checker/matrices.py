@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from certify.certificates.checker.boxes import Goal
+from certify.certificates.checker.boxes import Alternative
 from certify.certificates.checker.linearised import Linearised, UnconfirmedError, added, magnitude, mixed
 from certify.certificates.checker.polynomials import TINY, UP, U, above
 from solvers.claim import Box, Budget, Claim
@@ -55,7 +55,7 @@ class _Step:
                 raise UnconfirmedError
         self._step, self._source, self._centre, self._ellipsoids = step, claim.input, centre, ellipsoids
         self._box = hull if step.ellipsoid is not None or step.region is None else claim.regions[step.region]
-        self._goals = [Goal.of(claim.alternatives[index].with_own_steps()) for index in step.alternatives]
+        self._goals = [Alternative.of(claim.alternatives[index].with_own_steps()) for index in step.alternatives]
         nodes = walk([claim.input, *(node for goal in self._goals for node in (goal.term, *goal.needs))])[1:]
         self._graph = Linearised(nodes, claim.input, hull, centre, ellipsoids, step.bounds)
 
@@ -77,7 +77,7 @@ class _Step:
             terms += [(weights * -factor, a, b) for weights, a, b in self._room(ellipsoid)]
         return _positive(terms + [(-factors, *fact) for factors, fact in zip(of_facts, facts, strict=True)], of_cube)
 
-    def _level(self, goal: Goal) -> float:
+    def _level(self, goal: Alternative) -> float:
         if goal.factor is None or goal.level == 0:
             return goal.level
         if not (least := self._graph.ranges[goal.factor][0, 0]) > 0:
