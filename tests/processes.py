@@ -56,7 +56,9 @@ SAMPLES = {
         lambda s: pendulum(s, minimum(maximum(s[0] * -4.0, -0.5), 0.5) - s[1] * apply("abs", s[1])),
         horizon=2.0,
     ),
-    "stiff": lambda: process([1, 0], [1.1, 0.1], lambda s: concat([s[1] - s[0] * s[0] * 0.1, (s[0] + s[1]) * -1500.0])),
+    "stiff": lambda: process(
+        [1, 0], [1.1, 0.1], lambda s: concat([s[1] - s[0] * s[0] * 0.1, (s[0] + s[1]) * -1500.0]), horizon=0.4
+    ),
     "jumping": lambda: process([0.2, -1], [0.25, -0.95], lambda s: pendulum(s, apply("step", s[0])), horizon=0.6),
     **{
         f"held {name}": lambda name=name: process(

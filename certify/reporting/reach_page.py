@@ -51,8 +51,6 @@ def reach_page(result: Reachability, options: Options) -> bytes:
         breach = result.breaches.get(one.name)
         notes = [] if breach is None else [f"fails from {mission.system.describe(breach.state)}"]
         rows.append((one.name, result.statuses[one.name], one.statement, notes))
-    many = max(len(coverage.proved), len(coverage.open), len(coverage.failing)) > _MOST_PARTS
-    caption = "The sets that enclose the runs, with simulated runs and the requirements."
     return filled_page(
         Contents(
             verdict=result.verdict,
@@ -63,7 +61,7 @@ def reach_page(result: Reachability, options: Options) -> bytes:
             warnings=mission.warnings,
             figures=figures,
             picture=reach_picture(result, "png"),
-            caption=caption + " The sets are those of a sample of the parts." * many,
+            caption="The sets that enclose the runs, with simulated runs and the requirements.",
             rows=rows,
             command=command_line("reach", options.claim() | share),
             system=mission.system.text,
@@ -117,14 +115,19 @@ def _draw(result: Reachability) -> Figure:
         _frame(axes, f"room in {one.name}", np.append(-excess, 0.0), end, system.discrete)
     if sides:
         _draw_starts(panels[-1], result, sides, legend)
-    figure.legend(list(legend.values()), list(legend), loc="outside lower center", ncols=len(legend), frameon=False)
+    sampled = [name for name in kinds if len(getattr(coverage, name)) > _MOST_PARTS]
+    labels = [f"{name} (sets of some parts)" if name in sampled else name for name in legend]
+    figure.legend(list(legend.values()), labels, loc="outside lower center", ncols=len(legend), frameon=False)
     return figure
 
 
 def _film(result: Reachability, parts: Parts) -> list[Snapshot]:
     film: list[Snapshot] = []
     if len(parts):
-        parts = parts[np.unique(np.linspace(0, len(parts) - 1, _MOST_PARTS).astype(int))]
+        low, high = (side.T[:, None] for side in parts.bounds(result.process.starts))
+        starts = _run_starts(result)
+        simulated = ((low <= starts) & (starts <= high)).all(axis=2).argmax(axis=0)  # so that sets hold the drawn runs
+        parts = parts[np.union1d(np.linspace(0, len(parts) - 1, _MOST_PARTS).astype(int), simulated)]
         effort = replace(effort_for(parts, result.coverage.effort), thorough=True)
         Follower(result.process)(Order(*parts.bounds(result.process.starts), effort), Budget().at_most(_SECONDS), film)
     return film
@@ -161,10 +164,15 @@ def _draw_sets(axes: Axes, film: list[Snapshot], index: int, colour: str, steppe
     )
 
 
+def _run_starts(result: Reachability) -> Array:
+    """Many lie on faces of the box, where the worst mostly are."""
+    box = result.process.starts
+    return np.clip(box.low + (box.high - box.low) * (evenly(_RUNS, len(box.low)) * 2 - 0.5), box.low, box.high)
+
+
 def _runs(result: Reachability, end: float) -> tuple[Array, Array, list[Array]]:
     """Times, the plant's states [times, runs, n], and for each requirement its largest excess [times, runs]."""
-    loop, box, n = result.mission.loop, result.process.starts, len(result.mission.system.states)
-    starts = box.low + (box.high - box.low) * np.clip(evenly(_RUNS, len(box.low)) * 2 - 0.5, 0, 1)
+    loop, starts, n = result.mission.loop, _run_starts(result), len(result.mission.system.states)
     runs = Rollout(loop, 1e-5).run(loop_starts(loop, starts), end, Budget().at_most(_SECONDS), _MOST_FRAMES)
     held = [runs.inputs] if result.process.state.size > loop.size else []
     points = np.concatenate([runs.states, *held], axis=2).reshape(-1, result.process.state.size)

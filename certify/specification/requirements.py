@@ -177,7 +177,7 @@ class Course:
             measured=tuple(range(n)),
             start=self._start(),
             state=variables.input,
-            period=loop.timing.period if loop.timing.stepped else horizon or unit,
+            period=loop.timing.period if loop.timing.stepped else max(horizon or unit, 1e-100),
             update=update if loop.timing.stepped else None,
             field=None if self._system.discrete else after,
             goals=tuple(goals),

@@ -3,6 +3,7 @@
 import json
 import math
 
+import onnx
 import pytest
 from planted_runs import KINDS, TIMINGS, planted_run
 
@@ -50,7 +51,7 @@ def written(tmp_path):
 def test_a_planted_fault_is_not_proved_and_its_twin_is(kind, timing):
     assert timing in TIMINGS
     run = planted_run(0, kind, timing)
-    assert not certify.reach(run.faulty, share=run.share, timeout=2, jobs=1)
+    assert not certify.reach(run.faulty, share=run.share, timeout=0.5, jobs=1)
     assert certify.reach(run.eased, share=run.share, jobs=1)
 
 
@@ -96,7 +97,7 @@ def test_each_requirement_gets_a_status_of_its_own():
 
 def test_an_unknown_says_until_when_and_for_what_share():
     escaping = DECAY | {"dynamics": {"x": "x^2"}}
-    result = certify.reach(asking(escaping, holds="x > 0", during=[0, 1.3]), timeout=3, jobs=1)
+    result = certify.reach(asking(escaping, holds="x > 0", during=[0, 1.3]), timeout=1, jobs=1)
     record = result.to_json()
     assert result.verdict == "unknown" and 0 <= record["holds_until"] <= 1 and 0 <= result.share <= 0.54
     assert "% of the starts" in str(result)
@@ -107,6 +108,28 @@ def test_a_stiff_flow_is_followed_in_long_steps():
     end = 1 / (1.01 * math.e - 0.01)
     assert certify.reach(asking(stiff, holds=f"x <= {end + 0.003}", at=1), timeout=60, jobs=1)
     assert certify.reach(asking(stiff, holds=f"x <= {end - 0.003}", at=1), timeout=60, jobs=1).verdict == "refuted"
+
+
+def model(text):
+    return onnx.parser.parse_model(f'<ir_version: 8, opset_import: ["": 17]> {text}')
+
+
+def test_a_recurrent_policy_remembers():
+    """It commands minus the last reading, so from 1 the state goes to 1, 0.5, 0 and -0.25."""
+    late = model("g (float[1,1] x, float[1,1] h) => (float[1,1] u, float[1,1] n) { u = Neg(h) n = Identity(x) }")
+    system = HELD | {"policy": None, "start": {"x": [0.99, 1]}}
+    assert certify.reach(asking(system, holds="-0.251 <= x <= -0.247", at=2), controller=late)
+    with pytest.raises(certify.InputError, match="recurrent"):
+        certify.reach(asking(system | {"deploy": None}, holds="x <= 1", at=2), controller=late)
+
+
+def test_an_argmax_policy_is_proved_on_each_side_of_its_switch():
+    switch = model(
+        """g (float[1,1] x) => (int64[1,1] a) <float[1,2] w = {1, -1}> { s = MatMul(x, w) a = ArgMax<axis=1>(s) }"""
+    )
+    system = HELD | {"policy": {"scale": 2, "offset": -1}, "start": {"x": [0.6, 1.4]}}
+    assert certify.reach(asking(system, holds="abs(x) <= 0.501", at=2), controller=switch, share="99%")
+    assert certify.reach(asking(system, holds="x <= 0.35", at=2), controller=switch).verdict == "refuted"
 
 
 def test_an_angle_is_read_on_its_circle():

@@ -15,12 +15,14 @@ from certify.certificates.checker.sets import SetArithmetic
 from solvers.claim import Box, Budget
 from solvers.functions import FUNCTIONS
 from solvers.graph import Graph, affine, apply, concat, variable
+from solvers.reach.follow import follow
 from solvers.reach.layout import RecordLayout
 from solvers.reach.pace import FollowingEffort
 from solvers.reach.parts import Parts
 from solvers.reach.process import CENTRE, ERROR, HIGH, LOW
 from solvers.reach.program import CompiledArithmetic
 from solvers.reach.search import search
+from solvers.reach.stepping import Stepper
 from solvers.reach.workers import Follower, Order
 from solvers.unknowns import any_share
 
@@ -112,6 +114,17 @@ def test_every_set_holds_the_trajectories(name):
                     assert (bottom[:, part] - 1e-9 <= run(time)).all() and (run(time) <= top[:, part] + 1e-9).all()
 
 
+@pytest.mark.parametrize("name", ["quotients", "held relu", "stepped"])
+def test_the_second_checker_s_sets_hold_a_trajectory_too(name):
+    subject, film = SAMPLES[name](), []
+    low, high = subject.starts.low, subject.starts.high
+    stepper, run = Stepper(subject, SetArithmetic(len(low), 2, 12)), trajectory(subject, high)
+    sides = (np.array([side, high]).T for side in (low, high))
+    assert follow(stepper, *sides, FollowingEffort(1e-2), Budget(), film).met.all()
+    for time, _, _, bottom, top in film:
+        assert (run(time) >= bottom.T - 1e-9).all() and (run(time) <= top.T + 1e-9).all()
+
+
 @pytest.mark.parametrize("name", SAMPLES)
 def test_a_bound_is_decided_on_both_sides_of_the_true_value(name):
     subject = SAMPLES[name]()
@@ -126,8 +139,8 @@ def test_a_bound_is_decided_on_both_sides_of_the_true_value(name):
         assert ("verified" if fates.met.all() else "refuted" if fates.broken.all() else "unknown") not in wrong
 
 
-@pytest.mark.parametrize(("bound", "status"), [(0.39, "unknown"), (0.49, "verified")])
-def test_a_disturbance_may_push_in_time(bound, status):
+@pytest.mark.parametrize(("bound", "met"), [(0.399, False), (0.49, True)])
+def test_a_disturbance_may_push_in_time(bound, met):
     """Over one turn, the worst push moves x by 0.4."""
     subject = process(
         [0, 0],
@@ -136,7 +149,8 @@ def test_a_disturbance_may_push_in_time(bound, status):
         period=6.3,
         goals=lambda s: [below(s[0], bound, 0.0, 6.3)],
     )
-    assert search(subject, Budget().at_most(60)).status == status
+    fates = Follower(subject)(Order(*np.zeros((2, 2, 1)), FollowingEffort(1e-5, 16, thorough=True)), Budget())
+    assert fates.met.all() == met and not fates.broken.any()
 
 
 def test_a_run_that_escapes_meets_nothing():
