@@ -105,7 +105,7 @@ class Pace:
 
     def _error(self, flow: Flow, sets: Array, stride: SetStride) -> float:
         """Of this step, as a share of the set's width and of its move. A quarter of the parts may have more."""
-        n, gain, disturbed = self._n, flow.step.gain, self._disturbed
+        n, gain, disturbed = self._n, flow.step.gain, self._disturbed and len(stride.needed) > self._n
         size = (sets[:n, HIGH] - sets[:n, LOW]) / 2 + 0.3 * np.abs(stride.end[:n, CENTRE] - sets[:n, CENTRE])
         error = stride.needed[:n, ERROR] if gain is None else gain @ size_of(stride.needed[:n])
         if len(stride.needed) > n and not disturbed:  # from crossing a kink, which few steps do
