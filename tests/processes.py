@@ -59,6 +59,9 @@ SAMPLES = {
     "stiff": lambda: process(
         [1, 0], [1.1, 0.1], lambda s: concat([s[1] - s[0] * s[0] * 0.1, (s[0] + s[1]) * -1500.0]), horizon=0.4
     ),
+    "stiff and jumping": lambda: process(
+        [1, 0], [1.1, 0.1], lambda s: concat([s[1] - apply("step", s[0]), (s[0] + s[1]) * -1e5]), horizon=0.01
+    ),
     "jumping": lambda: process([0.2, -1], [0.25, -0.95], lambda s: pendulum(s, apply("step", s[0])), horizon=0.6),
     **{
         f"held {name}": lambda name=name: process(

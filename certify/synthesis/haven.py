@@ -97,7 +97,7 @@ def find_haven(mission: Mission, options: Options, settled: Settled, budget: Bud
         proof = verify(problem, asked, budget, watch, make_chain(problem, asked))
     else:
         with one_blas_thread(), np.errstate(all="ignore"):
-            quick = _modest_quadratic(problem, asked, settled.point, budget.at_most(budget.seconds_left / 2), watch)
+            quick = _modest_quadratic(problem, asked, settled.point, budget.at_most(0.8 * budget.seconds_left), watch)
         proof = quick or find_value(problem, asked, budget, watch, any_region=True)
     if proof.verdict != "verified" or not proof.rigorous:
         failed = [name for name, one in proof.findings.items() if one.status == "refuted"]
@@ -120,7 +120,7 @@ def _modest_quadratic(
     for share in (_SHARES_IF_DISTURBED if disturbed else _SHARES) if 0 < highest < math.inf else ():
         level = float(f"{highest * share:.2g}")
         examiner.options = replace(options, c1=0.9 * level, c2=level)
-        if attempt := examiner.prove(models, budget.at_most(budget.seconds_left / 2)):
+        if attempt := examiner.prove(models, budget.at_most(0.7 * budget.seconds_left)):
             saved = options.value_out
             return attempt.result if saved is None else Files(Path(saved), None).write(attempt, "controller")
     return None
