@@ -1,6 +1,6 @@
 """The conditions on the inner set {V ≤ c1}: it lies in the ball, and the region holds the equilibrium."""
 
-from certify.specification.base import Condition, Layout
+from certify.specification.base import Condition, Layout, by_piece
 from certify.specification.boundary import room
 from certify.specification.starts import starts_in
 from solvers.claim import Box, Claim, Inequality
@@ -21,7 +21,7 @@ class Inner(Condition):
             x, _, _, constants = loop.closed.parts(loop.x)
             alternatives = (Inequality(loop.value, ">", c1), self._in_ball(x, constants))
             return [Claim(self.name, loop.x, (loop.domain,), alternatives, loop.equilibrium)]
-        return [
+        claims = [
             self.claim_over(
                 Layout(now.variables, now.variables.state, now.age),
                 Inequality(now.sampled_value, ">", c1),
@@ -29,6 +29,8 @@ class Inner(Condition):
             )
             for now in self.setting.instants
         ]
+        pieces = len(self.setting.hold.depths)
+        return [by_piece(one, pieces) for one in claims] if pieces > 1 else claims
 
     def _in_ball(self, x: Node, constants: Node | None) -> Inequality:
         """‖x - x*‖ < ε, or Σ ((x - x*) / half-axis)² < 1, about the equilibrium for these constants."""
