@@ -119,9 +119,10 @@ def planted_status(problem, folder, solver="taylor", seed=0):
         patch("solvers.witness.breaks", lambda claim, points: np.zeros(len(points), dtype=bool)),
         patch("certify.verification.decision.search_scenarios", return_value=None),
         patch("certify.verification.tubes.TubeFitter.narrow", return_value=False),
+        patch("certify.verification.holds.HoldChooser.narrow", return_value=False),
         patch("solvers.branch.run._GRACE", 0.0),
         # The tube of a sampled loop is far wider than this, so smaller boxes would show nothing new.
-        patch("solvers.branch.boxes._NARROWEST", 2.0**-10 if "period" in options else boxes._NARROWEST),
+        patch("solvers.branch.boxes._NARROWEST", 2.0**-10 if options.keys() & {"period", "clock"} else boxes._NARROWEST),
     ):
         options = options | {"controller": loop.controller, "solver": solver, "jobs": 1}
         result = certify.check(loop.value, folder / "system.toml", **options)

@@ -162,15 +162,13 @@ def safe(random, draw):
 
 
 def stepped(random, draw):
-    """In discrete time, V falls by a little less than μ on a step that does not arrive."""
+    """A [next] plant."""
     at = levels(loop := draw(controllers=GIVEN))
 
-    def measure(numbers, x):
-        after = loop.formulas(numbers, loop.steps, x, loop.control(numbers, x))
-        change = loop.level(numbers, after) - loop.level(numbers, x)
-        return change, in_band(loop, numbers, after, at)[0], in_band(loop, numbers, x, at)[1]
+    def step(numbers, x):
+        return loop.formulas(numbers, loop.steps, x, loop.control(numbers, x))
 
-    return margin(loop, at, measure, rows=loop.steps, table="next")
+    return falling(loop, at, step, rows=loop.steps, table="next")
 
 
 def learned(random, draw):
@@ -231,6 +229,111 @@ def period(random, draw):
 
 def delay(random, draw):
     return held(draw(most_states=1, controllers=CONTINUOUS, values=SMOOTH), 0.0625, 0.03125)
+
+
+def on_clock(draw):
+    """A linear plant, so that its flow over a hold is known exactly. Returns the loop, its levels and that flow."""
+    loop = draw(most_states=1, controllers=CONTINUOUS, values=SMOOTH)
+    loop.drift = [f"-damping*{x}" for x in loop.states]
+
+    def flow(numbers, x, u, share=1.0):
+        decay = numbers.function("exp")(numbers.exactly(-0.125) * share)
+        return [start * decay + (1 - decay) * one * loop.parameters["gain"] for start, one in zip(x, u, strict=True)]
+
+    return loop, levels(loop) | {"clock": 0.125}, flow
+
+
+def widened(loop, weight):
+    """V takes one more variable, and gains its square with this weight."""
+    whole = variable(len(loop.states) + 1)
+    loop.value = Graph(whole, loop.value(whole[:-1]) + apply("square", whole[-1]) * (weight * loop.scale))
+
+
+def falling(loop, at, step, *ranges, **text):
+    """V falls by a little less than μ on a step that does not arrive."""
+
+    def measure(numbers, state):
+        after = step(numbers, state)
+        change = loop.level(numbers, after) - loop.level(numbers, state)
+        return change, in_band(loop, numbers, after, at)[0], in_band(loop, numbers, state, at)[1]
+
+    return margin(loop, at, measure, *ranges, **text)
+
+
+def clock(random, draw):
+    loop, at, flow = on_clock(draw)
+    return falling(loop, at, lambda numbers, x: flow(numbers, x, loop.control(numbers, x)))
+
+
+def late(random, draw):
+    """The command waits for one sample, and is part of the state."""
+    loop, at, flow = on_clock(draw)
+    loop.limit = 0.5
+    widened(loop, 0.06)
+
+    def step(numbers, state):
+        return [*flow(numbers, state[:-1], state[-1:]), *loop.control(numbers, state[:-1])]
+
+    return falling(loop, at | {"delay_samples": 1, "eps": 0.7}, step, (-0.5, 0.5))
+
+
+def between(random, draw):
+    """A limit of [safe] is a little too tight at some time within a hold."""
+    (loop, at, flow), formula = on_clock(draw), "sin(x0) + 2*u0"
+
+    def measure(numbers, point):
+        u = loop.control(numbers, point[:-1])
+        (excess,) = loop.formulas(numbers, [formula], flow(numbers, point[:-1], u, point[-1]), u)
+        return excess, in_band(loop, numbers, point[:-1], at)[1]
+
+    def ask(bound):
+        return loop.text(more=f'[safe]\nlimit = "{formula} <= {bound!r}"'), at
+
+    return Quantity("safe", loop, *cube(loop, (0.0, 1.0)), measure, ask, 9.0)
+
+
+def remembered(random, draw):
+    """The range of a memory ends just below a value that it takes."""
+    (loop, at, _), formula = on_clock(draw), "0.5*z + 0.2*abs(x0) + 0.05*u0"
+    widened(loop, 0.05)
+
+    def measure(numbers, state):
+        x, u = state[:-1], loop.control(numbers, state[:-1])
+        return *loop.formulas(numbers, [formula], x, u, z=state[-1]), in_band(loop, numbers, state, at)[1]
+
+    def ask(bound):
+        memory = f'[memory]\nz = {{ next = "{formula}", range = [-1, {bound!r}] }}'
+        return loop.text(more=f'[policy]\nobserve = ["x0"]\n{memory}'), at
+
+    return Quantity("memory", loop, *cube(loop, (-0.01, 0.0)), measure, ask, 1.0)
+
+
+def steady(random, draw):
+    """The damping is a constant, and V depends on it."""
+    at = levels(loop := draw(controllers=CONTINUOUS))
+    widened(loop, 0.01)
+
+    def measure(numbers, state):
+        flow = loop.flow(numbers, state[:-1], damping=state[-1])
+        return loop.along(numbers, state, [*flow, 0]), *in_band(loop, numbers, state, at)
+
+    return margin(loop, at, measure, (0.9, 1.2), more="[constant]\ndamping = [0.9, 1.2]")
+
+
+def moved(random, draw):
+    """The ball moves with a constant, and c1 is a little above the least V outside it."""
+    at = levels(loop := draw(controllers=CONTINUOUS))
+    loop.parameters["shift"], more = 0.0, '[constant]\nshift = [-0.03, 0.03]\n[equilibrium]\nx0 = "shift"'
+    widened(loop, 0.01)
+
+    def measure(numbers, state):
+        offsets = [state[0] - state[-1], *state[1:-1]]
+        return -loop.level(numbers, state), -(sum(one * one for one in offsets) / EPS - EPS)
+
+    def ask(bound):
+        return loop.text(more=more), at | {"c1": -bound}
+
+    return Quantity("inner", loop, *cube(loop, (-0.03, 0.03)), measure, ask, -at["c1"])
 
 
 def float32(random, draw):
@@ -297,4 +400,10 @@ KINDS = [
     float32,
     overspending,
     bargain,
+    clock,
+    late,
+    between,
+    remembered,
+    steady,
+    moved,
 ]

@@ -29,7 +29,18 @@ def headline(result: Verification) -> str:
     verdict = result.verdict.upper() + (" (NOT RIGOROUS)" if result and not result.rigorous else "")
     under = f" with {problem.controller.name}" if problem.controller else ""
     under = under or (" with the law " + shorten(result.options.law, 40) if result.options.law else "")
-    return f"{verdict}: {problem.value.name}{under} on {problem.system.name}, in {result.seconds:.2f} s"
+    return f"{verdict}: {problem.value.name}{under} on {problem.system.name}, in {result.seconds:.2f} s" + _chosen(result)
+
+
+def _chosen(result: Verification) -> str:
+    """A refutation of what nobody asked for says little of the loop, and the first line must say so."""
+    if result.verdict != "refuted":
+        return ""
+    if result.notes.explains_refutation:
+        return "\n  (of a V that certify chose, which says no more of the loop than the notes below)"
+    fails = {one.condition.limits for one in result.findings.values() if one.status == "refuted"}
+    chosen = result.options.c2 is None and fails == {"c2"}
+    return "\n  (at a level c2 that certify chose; --c2 max seeks one that verifies)" * chosen
 
 
 def explain(result: Verification) -> Iterator[str]:
@@ -172,11 +183,18 @@ def _open_questions(result: Verification) -> Iterator[str]:
     if any(one.ruling.answer.reason == NOT_FOUND for one in result.findings.values()):
         yield "Nothing is guaranteed. --c2 max finds the highest level that matrices prove. A larger --eps may help."
         return
-    yield (
-        "Nothing is guaranteed. If time ran out, raise --timeout (--checkpoint lets a later run go on), or "
-        "try a lower --c2 or a larger --eps. If a solver declined, add taylor to --solver. If precision ran out, look "
-        "at the model and the plant where the proof is stuck."
-    )
+    tried = [one.ruling for one in result.findings.values() if one.status == "unknown" and one.condition.required]
+    stalled = [one for one in tried if one.solver and "time ran out" not in one.answer.reason]
+    if any(one.solver == "search" or one.answer.stuck for one in stalled):
+        yield (
+            "Nothing is guaranteed, and more time will not help. Try a lower --c2 or a larger --eps, or look at the "
+            "model and the plant where the proof is stuck."
+        )
+    else:
+        yield (
+            "Nothing is guaranteed. If time ran out, raise --timeout (--checkpoint lets a later run go on), or try a "
+            "lower --c2 or a larger --eps. If a solver declined, add taylor to --solver."
+        )
 
 
 def wrapped(text: str, indent: str = "") -> str:
