@@ -122,7 +122,9 @@ def planted_status(problem, folder, solver="taylor", seed=0):
         patch("certify.verification.holds.HoldChooser.narrow", return_value=False),
         patch("solvers.branch.run._GRACE", 0.0),
         # The tube of a sampled loop is far wider than this, so smaller boxes would show nothing new.
-        patch("solvers.branch.boxes._NARROWEST", 2.0**-10 if options.keys() & {"period", "clock"} else boxes._NARROWEST),
+        patch(
+            "solvers.branch.boxes._NARROWEST", 2.0**-10 if options.keys() & {"period", "clock"} else boxes._NARROWEST
+        ),
     ):
         options = options | {"controller": loop.controller, "solver": solver, "jobs": 1}
         result = certify.check(loop.value, folder / "system.toml", **options)

@@ -9,7 +9,8 @@ from typing import Any
 from certify import __version__
 from certify.api.keywords import takes_options
 from certify.api.result import Result
-from certify.reporting.growth import growth_summary, manifest_entry
+from certify.reporting.growth import growth_summary, manifest_entry, missing_starts
+from certify.reporting.record import worst_record
 from certify.reporting.summary import wrapped
 from certify.specification.levels import Levels
 from certify.support.textfile import json_ready
@@ -49,6 +50,7 @@ class Grown:
     manifest: str | None = None
     history: tuple[Milestone, ...] = ()
     _shown: GrownRegion | None = None
+    worst_coverage: dict[str, Any] | None = None
 
     @property
     def levels(self) -> Levels | None:
@@ -83,6 +85,7 @@ def grow(
     out: PathLike,
     *,
     controller_out: PathLike | None = None,
+    objective: str = "control",
     steps: int | None = None,
     seed: int = 0,
     progress: Callable[[Milestone], None] | None = None,
@@ -96,6 +99,8 @@ def grow(
         system: a built-in's name, the path of a system file, or a `System`.
         out: where the best V that verifies is kept.
         controller_out: train a controller too, and write it here.
+        objective: with "control", a trained controller keeps LQR's gain near rest and about its cost, or with no
+            [cost] the gentler one wins a near tie. With "region", only the volume counts.
         steps: train each network for this many steps, if the time allows.
         seed: which weights and points are drawn.
         progress: called whenever a larger region is proved, with its `seconds`, `coverage` and `origin`.
@@ -103,7 +108,8 @@ def grow(
             as it is, and `controller` too unless there is a `controller_out`.
     """
     given = Options(system=system, **options)
-    budget, search = given.budget(), RegionSearch(given, Files.at(out, controller_out), Effort(seed, steps))
+    budget, effort = given.budget(), Effort(seed, steps, objective=objective)
+    search = RegionSearch(given, Files.at(out, controller_out), effort)
     return present(search, search.run(budget, progress))
 
 
@@ -121,11 +127,13 @@ def present(search: RegionSearch, region: GrownRegion | str) -> Grown:
             write_whole(options.report, growth_page(region))
     result, claim, seconds = region.result, region.result.claim(), time.monotonic() - search.began
     return Grown(
-        verdict=result.verdict,
+        verdict="verified" if result else "unknown",
+        reason=wrapped(missing_starts(result)),
         out=files.value,
         controller_out=files.controller,
         check=Result(result),
-        coverage=result.coverage,
+        coverage=result.share,
+        worst_coverage=worst_record(result),
         **vars(region.comparison),
         command=command_line("check", claim),
         manifest=manifest_entry(claim),

@@ -9,7 +9,7 @@ from certify.cli.terminal import cancel_on_interrupt, erase_bar, progress_bar
 from certify.reporting.growth import milestone_line
 from certify.synthesis.files import Files
 from certify.synthesis.growing import DEFAULT_EPS, DEFAULT_TIMEOUT, Milestone, RegionSearch
-from certify.synthesis.growth import Effort
+from certify.synthesis.growth import OBJECTIVES, Effort
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +18,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--controller-out", metavar="FILE.onnx", help="train a controller too, and write it here")
     parser.add_argument("--eps", default=DEFAULT_EPS, metavar="X", help="the ball, as in `certify check` (%(default)s)")
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="which weights and points are drawn (0)")
+    parser.add_argument(
+        "--objective",
+        choices=OBJECTIVES,
+        default="control",
+        help="control (the default) keeps LQR's gain near rest and its cost within 5%%; region seeks volume alone",
+    )
     parser.add_argument("--steps", type=int, metavar="N", help="train for this many steps, if the time allows")
     parser.add_argument("--boundary", choices=["inward"], help=argparse.SUPPRESS)  # it always is
     common.add_json(parser)
@@ -30,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     options, files = options_from(args), Files.at(args.out, args.controller_out or None)
     budget = options.budget()
     with cancel_on_interrupt(budget.cancel):
-        growing = RegionSearch(options, files, Effort(args.seed, args.steps), args.json)
+        growing = RegionSearch(options, files, Effort(args.seed, args.steps, objective=args.objective), args.json)
         common.warn(growing.problem.warnings)
         with progress_bar() as watch:
 

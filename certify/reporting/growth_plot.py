@@ -23,11 +23,9 @@ def write_growth_plot(region: GrownRegion, path: Path) -> None:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", UserWarning)  # a level that a slice misses
         figure = draw(result)
-        if quadratic is not None and result.problem.loop.x.size > 1:
+        if quadratic is not None and len(result.problem.system.states) > 1:
             for axes, plane in zip(figure.axes, slices(result), strict=False):
-                states = np.tile(plane.through, (*plane.value.shape, 1))
-                states[:, :, list(plane.axes)] = np.stack(np.meshgrid(*plane.ticks), axis=2)
-                values = evaluate(quadratic.problem.value.graph, states.reshape(-1, len(plane.through)))
+                values = evaluate(quadratic.problem.value.graph, plane.states.reshape(-1, len(plane.through)))
                 level = [quadratic.levels.c2]
                 axes.contour(*plane.ticks, values.reshape(plane.value.shape), level, colors=_QUADRATIC, zorder=4)
             line = Line2D([], [], color=_QUADRATIC)
@@ -50,4 +48,4 @@ def growth_page(region: GrownRegion) -> bytes:
     axes.set(xlabel="seconds", ylabel="% of the domain", xlim=(0, None), ylim=(0, None))
     figure.legend(loc="outside right center", frameon=False)
     table = [("Region", "Share of the domain"), *((name, text) for name, _, text in share_rows(result, comparison))]
-    return page(result, Section("Growth", list(control_notes(result.problem.system, comparison)), table, figure))
+    return page(result, Section("Growth", list(control_notes(region)), table, figure))

@@ -174,6 +174,12 @@ def _notes(result: Verification, finding: Finding) -> Iterator[str]:
 
 def _caption(result: Verification) -> str:
     system, (point, name) = result.problem.system, anchor(result)
+    if not result.problem.loop.closed.plain:
+        shown = "the starts, with any memory and waiting commands as the loop begins"
+        if name != "the equilibrium":
+            values = zip(system.loop_states, point, strict=True)
+            shown = f"slices through {name}: {', '.join(f'{key} = {one:.4g}' for key, one in values)}"
+        return f"The level sets, the ball and the loop's motion, drawn from samples. The planes show {shown}."
     held = f" In each slice the other states are held at {name}: {system.describe(point)}." if len(point) > 2 else ""
     return f"The level sets, the ball and the ideal loop's flow, drawn from samples.{held}"
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse, Patch, Rectangle
 
-from certify.reporting.slices import Slice, anchor, open_boxes, slices, witnesses
+from certify.reporting.slices import Slice, open_boxes, slices, witnesses
 from certify.support.textfile import shorten
 from certify.verification.outcome import Verification
 from solvers.files import write_whole
@@ -67,9 +67,7 @@ def draw(result: Verification, titled: bool = True) -> Figure:
         for index, plane in enumerate(planes):
             axes = figure.add_subplot(rows, columns, index + 1)
             _draw_plane(axes, result, plane, legend)
-            titles = ("the domain", f"near {anchor(result)[1]}")
-            title = titles[index] if len(problem.system.states) == 2 else f"slice through {anchor(result)[1]}"
-            axes.set_title(title, fontsize=10, color=INK)
+            axes.set_title(label_text(plane.title), fontsize=10, color=INK, parse_math=False)
     figure.legend(
         list(legend.values()), list(legend), loc="outside lower center", ncols=min(len(legend), 5), frameon=False
     )
@@ -99,9 +97,8 @@ def _draw_plane(axes: Axes, result: Verification, plane: Slice, legend: Legend) 
         u, v = np.moveaxis(plane.flow, -1, 0)
         axes.streamplot(across, up, u, v, **_STREAM)
         legend["flow" if len(states) == 2 else "flow, projected"] = Line2D([], [], color=_FLOW, linewidth=0.8)
-    rest = result.problem.loop.equilibrium
-    radii = levels.radii(len(states))
-    if 0 < (left := 1 - np.square(np.delete((plane.through - rest) / radii, chosen)).sum()) < math.inf:
+    rest, radii = plane.rest, levels.radii(len(states))
+    if 0 < (left := 1 - np.square(np.delete((plane.through[: len(rest)] - rest) / radii, chosen)).sum()) < math.inf:
         width, height = 2 * math.sqrt(left) * radii[chosen]
         axes.add_patch(Ellipse(tuple(rest[chosen]), width, height, fill=False, zorder=4, **_BALL))
         legend["ball" if levels.half_axes else f"ball, eps = {levels.eps:.4g}"] = Line2D([], [], **_BALL)
@@ -115,7 +112,7 @@ def _draw_plane(axes: Axes, result: Verification, plane: Slice, legend: Legend) 
     for box in open_boxes(result):
         corner, (width, height) = box.low[chosen], (box.high - box.low)[chosen]
         axes.add_patch(Rectangle(tuple(corner), width, height, fill=False, edgecolor=_OPEN, zorder=5))
-    for label, point, style in _marks(result):
+    for label, point, style in _marks(result, rest):
         x, y = point[chosen]
         if across[0] <= x <= across[-1] and up[0] <= y <= up[-1]:
             legend[label] = axes.plot(x, y, **_MARK, **style)[0]
@@ -134,7 +131,7 @@ def _shade(axes: Axes, plane: Slice, height: Array, colour: str) -> bool:
 
 def _draw_line(figure: Figure, result: Verification, line: Slice, legend: Legend) -> None:
     """One state: V, and beside it the flow."""
-    (x,), levels, rest = line.ticks, result.levels, result.problem.loop.equilibrium[0]
+    (x,), levels, rest = line.ticks, result.levels, line.rest[0]
     name = label_text(result.problem.system.states[0])
     motion = f"change of {name} in a step" if result.problem.system.discrete else f"d({name})/dt"
     for index, (label, curve) in enumerate((("V", line.value), (motion, line.flow[:, 0]))):
@@ -152,16 +149,16 @@ def _draw_line(figure: Figure, result: Verification, line: Slice, legend: Legend
             legend[f"ball, eps = {levels.eps:.4g}"] = axes.axvline(rest + side, **_BALL)
         for box in open_boxes(result):
             axes.axvspan(box.low[0], box.high[0], color=_OPEN, alpha=0.4)
-        for mark, point, style in _marks(result):
+        for mark, point, style in _marks(result, line.rest):
             legend[mark] = axes.plot(point[0], np.interp(point[0], x, curve), **_MARK, **style)[0]
         axes.set_xlim(x[0], x[-1])
         axes.set_xlabel(name, parse_math=False)
         axes.set_ylabel(label, parse_math=False)
 
 
-def _marks(result: Verification) -> list[tuple[str, Array, dict[str, Any]]]:
+def _marks(result: Verification, rest: Array) -> list[tuple[str, Array, dict[str, Any]]]:
     marks: list[tuple[str, Array, dict[str, Any]]] = [
-        ("equilibrium", result.problem.loop.equilibrium, {"marker": "+", "color": INK, "markersize": 9})
+        ("equilibrium", rest, {"marker": "+", "color": INK, "markersize": 9})
     ]
     # An open box is often too small to see.
     square = {"marker": "s", "color": _OPEN, "markerfacecolor": "none", "markersize": 6}

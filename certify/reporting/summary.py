@@ -29,7 +29,9 @@ def headline(result: Verification) -> str:
     verdict = result.verdict.upper() + (" (NOT RIGOROUS)" if result and not result.rigorous else "")
     under = f" with {problem.controller.name}" if problem.controller else ""
     under = under or (" with the law " + shorten(result.options.law, 40) if result.options.law else "")
-    return f"{verdict}: {problem.value.name}{under} on {problem.system.name}, in {result.seconds:.2f} s" + _chosen(result)
+    return f"{verdict}: {problem.value.name}{under} on {problem.system.name}, in {result.seconds:.2f} s" + _chosen(
+        result
+    )
 
 
 def _chosen(result: Verification) -> str:

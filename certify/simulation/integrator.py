@@ -134,7 +134,8 @@ class Integrator:
         nudges = 1e-6 * size[:, None] * self._scale.T
         jacobians = np.pad(secants(lambda rows: self._field(rows.T).T, columns.T, nudges), ((0, 0), (0, 0), (0, 1)))
         matrices = np.eye(n + 1) - RODAS3.gamma * step[:, None, None] * jacobians
-        matrices[~(np.abs(np.linalg.det(matrices)) > 0)] = np.eye(n + 1)
+        too_long = ~(np.linalg.det(matrices) > 0)  # for a growing mode: such a step could pass right through a blow-up
+        matrices[too_long] = np.eye(n + 1)
         inverses = np.linalg.inv(matrices)
 
         def field(at: Array) -> Array:
@@ -142,4 +143,4 @@ class Integrator:
 
         start = np.vstack([columns[:n], 0 * step])
         slopes = stages(RODAS3, field, start, step, lambda right: np.einsum("pij,jp->ip", inverses, right))
-        return np.vstack([mix(RODAS3.b, slopes, step), mix(RODAS3.error, slopes, step)[:n]])
+        return np.vstack([mix(RODAS3.b, slopes, step), np.where(too_long, np.inf, mix(RODAS3.error, slopes, step)[:n])])

@@ -23,7 +23,8 @@ from certify.verification.prover import decide, make_chain
 from certify.verification.rulings import Judge, Watcher
 from solvers.claim import Budget, Progress, Status
 from solvers.evaluate import evaluate
-from solvers.graph import Array
+from solvers.graph import Array, Graph
+from solvers.linearise import jacobian_at
 from solvers.search import counterexamples
 
 _POLISH_STEPS, _POLISHES = 320, 4
@@ -87,6 +88,15 @@ class Attempt:
     def worth(self) -> float:
         """Holding [start] comes first, and then the volume."""
         return self.claimed + _START_FIRST * (self.starts_held - 1)
+
+    @cached_property
+    def gain(self) -> float:
+        """How far the command moves across the domain, at its slope near rest."""
+        loop = self.result.problem.loop.closed
+        if (acting := loop.ideal.sample.command) is None:
+            return 1.0
+        slopes = jacobian_at(Graph(loop.state.input, acting), loop.equilibrium, 0.01 * loop.scale) * loop.scale
+        return float(np.linalg.norm(np.nan_to_num(slopes))) or 1.0
 
     @property
     def lowest_stuck(self) -> float | None:
@@ -165,6 +175,8 @@ class Examiner:
         forecast = _Forecast(budget, self.watch, patient)
         result = decide(self.problem_for(models), self._at(c2), forecast.budget, forecast.watch)
         seconds = result.seconds if result.conditions_hold else max(result.seconds, forecast.seconds)
+        if "enclosure" in result.findings and result.findings["enclosure"].status == "verified":
+            seconds -= result.findings["enclosure"].seconds  # that proof serves the next V too
         return Attempt(models, replace(result, options=self.options), proof_seconds=seconds)
 
     def _at(self, c2: float | None) -> Options:

@@ -6,9 +6,9 @@ import numpy as np
 
 from certify.loop.plant import Plant
 from certify.synthesis.design import Design
-from certify.synthesis.layers import Layer, Network, dense, folded, through_zero
+from certify.synthesis.layers import Layer, Network, dense, flat_at_zero, folded, through_zero
 from certify.systems.system import System
-from solvers.graph import Array, Graph, Node, affine, apply, concat, maximum, minimum, variable
+from solvers.graph import Array, Graph, Node, affine, apply, concat, constant, maximum, minimum, variable
 from solvers.periodic import with_sines
 
 _NEURONS = 16
@@ -26,7 +26,10 @@ def linear_controller(system: System, design: Design) -> Graph:
 
 
 def control_network(system: System, design: Design, observations: Array, random: np.random.Generator) -> Network:
-    """The tanh of a linear term and one hidden layer, scaled to the bounds. It gives u* at x*."""
+    """The tanh of a linear term and one hidden layer, scaled to the bounds. It gives u* at x*.
+
+    Where the design's gain is kept, it is that gain and a hidden layer with no slope at rest, clipped to the bounds.
+    """
     middle, half = (design.bounds.high + design.bounds.low) / 2, (design.bounds.high - design.bounds.low) / 2
     size, told = (0 if one is None else one.size for one in _about_rest(system, design, variable(len(design.seen)))[:2])
     scale = _spread(system, observations)[:size]
@@ -35,23 +38,30 @@ def control_network(system: System, design: Design, observations: Array, random:
     mixing = 0.01 * random.normal(size=(len(half), _NEURONS))
     pace = max(1.0, np.abs(linear).max() / 2)
     angles = list(_angles(system))
-    layers = (dense(random, _NEURONS, size + len(angles) + told), Layer(linear, pace), Layer(mixing, pace, decays=True))
+    layers = (dense(random, _NEURONS, size + len(angles) + told), Layer(mixing, pace, decays=True), Layer(linear, pace))
 
     def build(matrices: Sequence[Array]) -> Graph:
-        hidden, linear, mixing = matrices
+        hidden, mixing, *linear = matrices
         observed = variable(len(design.seen))
         offset, context, resting = _about_rest(system, design, observed)
         z = with_sines(offset, tuple(angles)) * (1 / scale)
         seen = concat([z, (1.0 - apply("cos", offset[angles])) * (1 / scale[angles])]) if angles else z
+        if design.kept:
+            asked = (
+                affine(design.gain[:, :size] * scale, z) + resting + flat_at_zero(hidden, mixing, seen, context) * half
+            )
+            if not np.isfinite(system.limits.high - system.limits.low).all():  # or the loop clips it anyway
+                asked = minimum(maximum(asked, constant(design.bounds.low)), constant(design.bounds.high))
+            return Graph(observed, _unwired(system, np.eye(len(half)), asked, 0 * half))
         if isinstance(resting, Node):
             place = minimum(maximum((resting - middle) * (1 / half), -_NEAREST_BOUND), _NEAREST_BOUND)
-            asked = affine(linear, z) + apply("log", (1.0 + place) / (1.0 - place)) * 0.5
+            asked = affine(linear[0], z) + apply("log", (1.0 + place) / (1.0 - place)) * 0.5
         else:
-            asked = affine(linear, z, np.arctanh(nominal))
+            asked = affine(linear[0], z, np.arctanh(nominal))
         squashed = apply("tanh", asked + through_zero([hidden], mixing, seen, context))
         return Graph(observed, _unwired(system, np.diag(half), squashed, middle))
 
-    return Network(layers, build, folded)
+    return Network(layers[:2] if design.kept else layers, build, folded)
 
 
 def _angles(system: System) -> tuple[int, ...]:

@@ -28,6 +28,8 @@ class Design:
     form: Array | None  # the cost to go, where the gain is LQR on the plant's states
     stabilises: bool
     blind: bool = False  # whether no gain on y was found, though one on all of the states stabilises
+    optimal: bool = False  # whether the gain is for the system's own [cost]
+    kept: bool = False  # whether training must keep this gain near rest, and about its cost
 
 
 def weighted(system: System, by_ranges: bool) -> Linearisation:
@@ -75,9 +77,22 @@ def design_for(system: System, by_ranges: bool) -> Design:
         found = _output_feedback(_scaled(model, scale), sight * scale / sizes, first, _start_spread(loop, rest))
         if found is None and system.cost is not None and not by_ranges:
             return design_for(system, by_ranges=True)
+        if (
+            found is not None
+            and not (by_ranges or system.memory)
+            and _nearly_as_good(model, sight, sizes, first, found)
+        ):
+            found = first
         gain, stabilises, form = (first if found is None else found) / sizes.T, found is not None, None
     gain = gain + _feedforward(loop, observed, rest, gain, sight * scale)
-    return Design(gain, seen, bounds, rest, form, stabilises, blind=solution is not None and not stabilises)
+    optimal = stabilises and system.cost is not None and not by_ranges
+    return Design(gain, seen, bounds, rest, form, stabilises, solution is not None and not stabilises, optimal)
+
+
+def _nearly_as_good(model: Linearisation, sight: Array, sizes: Array, first: Array, found: Array) -> bool:
+    """Whether the textbook gain, which knows of no delay, costs little more than the one that was found."""
+    own, best = (model.cost_of((one / sizes.T) @ sight) for one in (first, found))
+    return own is not None and best is not None and bool(np.all(own.diagonal() <= 1.2 * best.diagonal() + 1e-300))
 
 
 def observation(loop: ClosedLoop) -> Graph:

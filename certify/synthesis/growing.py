@@ -17,7 +17,7 @@ from certify.synthesis.attempts import Attempt, Examiner
 from certify.synthesis.controllers import linear_controller
 from certify.synthesis.diagnosis import closest_failure, loop_fault, what_verifies
 from certify.synthesis.files import Files
-from certify.synthesis.growth import MOST_LEARNERS, Effort, Growth, Recipe
+from certify.synthesis.growth import COSTLY, MOST_LEARNERS, OBJECTIVES, Effort, Growth, Recipe
 from certify.synthesis.networks import outline_of
 from certify.synthesis.task import Models, Task, task_for_controller, task_for_design
 from certify.synthesis.trials import basin_share, run_trial, starts_within
@@ -37,6 +37,7 @@ from solvers.taylor.bounder import one_blas_thread
 
 DEFAULT_TIMEOUT, DEFAULT_EPS = 60.0, "10%"
 _FIRST_SHARE = 0.15  # of the time, at most, goes to the quadratic, and again to a V that is given
+_DEAREST = 1.045  # times the cost of the linear design
 _CLOSING_SECONDS, _DRAWING_SECONDS = 1.0, 2.0
 _GIVING_UP, _DIAGNOSIS_SECONDS = 0.88, 20.0  # with no region after this share of the time, the rest goes to saying why
 
@@ -67,6 +68,7 @@ class GrownRegion:
     quadratic: Verification | None
     comparison: Comparison
     history: tuple[Milestone, ...]
+    keeps_gain: bool = False  # whether the controller is the linear design near rest
 
 
 class RegionSearch:
@@ -76,6 +78,8 @@ class RegionSearch:
         self.began, self.files, self._effort = time.monotonic(), files, effort
         require_whole(0, seed=effort.seed)
         require_whole(1, steps=effort.steps)
+        if effort.objective not in OBJECTIVES:
+            raise InputError(f"--objective must be {' or '.join(OBJECTIVES)}, not {effort.objective!r}.")
         if options.seeks_ball:
             raise InputError("--eps min is for `certify check`. Give `grow` a ball, and check its files with min.")
         timeout, eps = options.timeout or DEFAULT_TIMEOUT, options.eps or DEFAULT_EPS
@@ -101,6 +105,8 @@ class RegionSearch:
                 "keep one with --controller or --law (such as --law lqr)."
             )
         task = task_for_design(system, options) if designs and options.controller is None else None
+        if task is not None and task.design is not None and self._effort.objective == "control":
+            task = replace(task, design=replace(task.design, kept=task.design.optimal))
         design = None if task is None else task.design
         if design is not None and design.blind:
             raise InputError(
@@ -143,11 +149,12 @@ class RegionSearch:
             nonlocal written
             levels = attempt.result.levels
             written = self.files.write(attempt, "grow", {"c1": levels.c1, "c2": levels.c2, "eps": options.eps})
+            history[:] = [one for one in history if one.coverage < attempt.share]  # it may be gentler, or hold [start]
             history.append(Milestone(time.monotonic() - self.began, attempt.share, origin))
             if show is not None:
                 show(history[-1])
 
-        loop = Examiner(self.problem, options, self.files.controller is None, watch, began=self.began)
+        loop = Examiner(self.problem, options, self.files.controller is None, watch, self._too_costly, began=self.began)
         growth = Growth(loop, self._effort, improved)
         policy = Models.of(self.problem).controller
         with one_blas_thread(), np.errstate(all="ignore"):
@@ -171,7 +178,8 @@ class RegionSearch:
             if written is None:
                 return " ".join(self._failure(growth, budget))
             comparison = self._compare(written, None if quadratic is None else quadratic.share, closing_budget)
-            return GrownRegion(complete(written, closing_budget), quadratic, comparison, tuple(history))
+            keeps = self._task.design is not None and self._task.design.kept
+            return GrownRegion(complete(written, closing_budget), quadratic, comparison, tuple(history), keeps)
 
     def _recipes(self, jobs: int) -> Iterator[Recipe]:
         task, models = self._task, Models.of(self.problem)
@@ -182,11 +190,23 @@ class RegionSearch:
             if (
                 task.design is not None
                 and variant
+                and not task.design.kept
                 and (other := task_for_design(task.system, options, variant % 2 == 1, task.design.bounds)).decays
             ):
                 task = other
             own = replace(task, options=options)
             yield Recipe(own, models.controller, self._effort.seed, variant, outline[0] if outline else None)
+
+    def _too_costly(self, attempt: Attempt) -> str | None:
+        """Sets simulated runs from the region beside those of the linear design, if that is to be kept."""
+        task, loop = self._task, attempt.result.problem.loop
+        if task.design is None or not task.design.kept:
+            return None
+        starts = starts_within(task, loop.closed, Graph(loop.x, loop.value - attempt.result.levels.c2))
+        if not len(starts):
+            return None
+        own, linear = (run_trial(task, one, starts, Budget()) for one in (loop.closed, self.problem.loop.closed))
+        return None if own.mean_cost(linear) <= _DEAREST * linear.mean_cost(linear) else COSTLY
 
     def _compare(self, result: Verification, quadratic: float | None, budget: Budget) -> Comparison:
         task, loop, system = self._task, result.problem.loop, result.problem.system

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from certify.loop.wiring import command
 from certify.simulation.coverage import covered_share
 from certify.synthesis.attempts import Attempt, Examiner, Stoppable, fitting, schedule_for
-from certify.synthesis.controllers import control_network
+from certify.synthesis.controllers import control_network, linear_controller
 from certify.synthesis.ellipsoids import quadratics
 from certify.synthesis.layers import fixed_network, kept
 from certify.synthesis.learner import Learner, Schedule, Student
@@ -27,6 +28,10 @@ from solvers.graph import Graph
 
 _FIRST_STEPS, _FEWEST_STEPS, _LONGER = 1280, 320, 4
 MOST_LEARNERS = 4
+OBJECTIVES = ("control", "region")  # whether a trained controller must also be cheap and gentle
+COSTLY = "it costs too much more than the linear design"
+_IMITATION, _CLOSER = 0.6, 4.0  # the first weight of following a design that is kept, and its factor after a miss
+_GAIN_PRICE = 0.015  # the share of its region that a controller must add for each factor of e in its gain
 _PROOF_SHARE = 0.2  # of all the time, is what one proof should take at most
 _CHEAPER = 6  # about how many times shorter one unit of caution makes a proof
 _PATIENCE, _WORTHWHILE = 4, 0.001  # so many rounds in a row that each gain less than this share end the run
@@ -37,6 +42,7 @@ class Effort:
     seed: int = 0
     steps: int | None = None  # for each learner in all; without it, the time decides
     counterexamples: bool = True  # only a benchmark turns them off
+    objective: str = "region"  # one of OBJECTIVES
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +67,10 @@ class Recipe:
         )
         if task.design is None and self.controller is not None and not task.keeps_controller:
             controller = own_network(self.controller, task.observations, random)
-        return Learner(
-            task, Student(value, controller, guides=Guides(outline=self.outline)), int(random.integers(2**32))
-        )
+        guides = Guides(outline=self.outline)
+        if task.design is not None and task.design.kept:
+            guides = replace(guides, teacher=command(task.system, None, linear_controller(task.system, task.design)))
+        return Learner(task, Student(value, controller, guides=guides), int(random.integers(2**32)))
 
 
 class Growth:
@@ -73,7 +80,7 @@ class Growth:
         self._effort, self._improved, self._lock = effort, improved, threading.Lock()
         self.best: Attempt | None = None
         self.closest: Attempt | None = None  # to verifying
-        self._loop = replace(loop, objection=lambda attempt: None if self._gains(attempt) else "no gain")
+        self._loop = replace(loop, objection=lambda one: loop.objection(one) if self._gains(one) else "no gain")
 
     @property
     def share(self) -> float:
@@ -84,7 +91,9 @@ class Growth:
         return self.best.worth if self.best else -math.inf
 
     def _gains(self, attempt: Attempt) -> bool:
-        return attempt.worth > self._worth
+        if self.best is None or self._loop.keeps_controller or self._effort.objective == "region":
+            return attempt.worth > self._worth
+        return attempt.worth > self._worth + _GAIN_PRICE * self.share * math.log(attempt.gain / self.best.gain)
 
     def try_as_given(self, task: Task, models: Models, budget: Budget) -> None:
         """Proves models that are not trained, at about the largest level that they allow."""
@@ -137,7 +146,8 @@ class Growth:
                 learner.train(fitting(), budget)
         whole, allowed = budget.seconds_left, self._effort.steps or math.inf
         steps, caution, pace, proof, rate, barren = _FIRST_STEPS, 0.0, 0.0, 0.0, Schedule.rate, 0
-        restarts = 0
+        design = learner.task.design
+        restarts, imitation = 0, _IMITATION * (design is not None and design.kept)
         while allowed > 0 and barren < _PATIENCE and self.share < 1 and not budget.spent:
             # Longer training makes a longer proof, and gains far less than a proof that is cut short would lose.
             left = budget.seconds_left
@@ -149,6 +159,7 @@ class Growth:
             schedule = schedule_for(learner.task, steps, caution)
             searching = schedule.counterexamples * self._effort.counterexamples
             schedule = replace(schedule, seconds=seconds / (1 if last else 2), rate=rate, counterexamples=searching)
+            schedule = replace(schedule, imitation=imitation)
             limit = max(_PROOF_SHARE * whole, 6.0) if self.best or learner.task.decays else 3.0
             began, before, best = time.monotonic(), learner.steps, self._worth
             with np.errstate(all="ignore"):
@@ -156,6 +167,9 @@ class Growth:
                 pace = (time.monotonic() - began) / max(learner.steps - before, 1)
                 attempt = self._test(learner, schedule, budget if last else budget.at_most(limit))
             allowed -= min(steps, learner.steps - before)
+            if attempt is not None and attempt.rejected:
+                imitation *= _CLOSER
+                continue
             barren = barren + 1 if self._worth <= best + _WORTHWHILE * self.share else 0
             excess = 0.0 if attempt is None else attempt.proof_seconds / max(_PROOF_SHARE * whole / 2, 2.0)
             proof = proof if attempt is None else min(attempt.proof_seconds, _PROOF_SHARE * whole)
@@ -178,7 +192,7 @@ class Growth:
         """None if the region is no larger than the best, and so not worth a proof."""
         attempt = None if budget.spent else self._loop.test(learner, schedule, budget, patient=False)
         if attempt is None or attempt.rejected:
-            return None
+            return attempt if attempt is not None and attempt.rejected == COSTLY else None
         self._offer(attempt, learner)
         return attempt
 

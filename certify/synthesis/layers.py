@@ -48,6 +48,15 @@ def through_zero(hidden: Sequence[Array], mixing: Array, z: Node, context: Node 
     return affine(mixing, ends[0]) - affine(mixing, ends[1])
 
 
+def flat_at_zero(hidden: Array, mixing: Array, z: Node, context: Node | None = None) -> Node:
+    """A network of one tanh layer, less its value and its slope where z is zero."""
+    here, zero = (
+        apply("tanh", affine(hidden[:, :-1], one if context is None else concat([one, context]), hidden[:, -1]))
+        for one in (z, constant(np.zeros(z.size)))
+    )
+    return affine(mixing, here - (1.0 - zero * zero) * affine(hidden[:, : z.size], z)) - affine(mixing, zero)
+
+
 def folded(graph: Graph) -> Graph:
     """Nearly the same function, with what does not depend on the input worked out. Not for a user's own graph."""
     order = walk([graph.output])

@@ -71,7 +71,9 @@ def test_a_proved_hold_encloses_the_flow_and_is_tight(name):
 def test_a_bound_that_is_too_small_is_not_proved():
     model, cover = plant(PLANTS["slow clock"][0]), Box(np.full(3, -1.0), np.full(3, 1.0))
     hold = HoldFitter(model, 0.25, cover).fit(3e-3)
-    shrunk = type(hold)(**{key: one for key, one in vars(hold).items() if key != "response"} | {"weights": hold.weights * 1e-6})
+    shrunk = type(hold)(
+        **{key: one for key, one in vars(hold).items() if key != "response"} | {"weights": hold.weights * 1e-6}
+    )
     assert "refuted" in {Taylor().decide(claim, Budget()).status for claim in defect_claims(model, shrunk)}
 
 

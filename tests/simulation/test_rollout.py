@@ -66,12 +66,15 @@ def test_a_stiff_plant_takes_few_steps():
         ("x", {"confined": True}, Ending.LEFT),
         ("8*x^2", {}, Ending.ESCAPED),
         ("-1 - sqrt(x)", {}, Ending.UNDEFINED),
-        ("-sign(x - 0.2)", {}, Ending.OUT_OF_WORK),
     ],
 )
 def test_a_run_says_why_it_ended(rate, options, ending):
     runs = Rollout(loop(rate, "0"), 1e-5, **options).run(np.array([[0.5]]), 3.0, most_steps=1500)
     assert runs.endings[0] == ending
+
+
+def test_a_run_that_is_allowed_too_few_steps_says_so():
+    assert Rollout(loop("-x", "0"), 1e-9).run(np.array([[0.5]]), 3.0, most_steps=5).endings[0] == Ending.OUT_OF_WORK
 
 
 def test_the_basin_of_a_sampled_loop_counts_its_period(tmp_path):

@@ -56,13 +56,24 @@ TWINS = {
         (TURNS | {"safe": {"a": "x <= 0.7"}}, {"lyapunov": "x^2 + v^2"}),
         ({"safe": {"a": "x <= 0.4"}}, {"lyapunov": "4*x^2 + v^2"}),
     ),
-    "ball": ("inner", (TURNS, {"lyapunov": "x^2 + v^2", "c1": 0.008, "eps": "x=0.1,v=0.2"}), ({}, {"lyapunov": "x^2 + 0.25*v^2"})),
+    "ball": (
+        "inner",
+        (TURNS, {"lyapunov": "x^2 + v^2", "c1": 0.008, "eps": "x=0.1,v=0.2"}),
+        ({}, {"lyapunov": "x^2 + 0.25*v^2"}),
+    ),
     "memory": ("memory", (PI, PI_V), ({"memory": {"z": INTEGRATOR["z"] | {"range": [-1, 0.2]}}}, {})),
-    "first memory": ("memory", (PI, PI_V), ({"memory": {"z": {"next": "0.5*z", "start": "-0.5*x", "range": [-0.2, 0.2]}}}, {})),
+    "first memory": (
+        "memory",
+        (PI, PI_V),
+        ({"memory": {"z": {"next": "0.5*z", "start": "-0.5*x", "range": [-0.2, 0.2]}}}, {}),
+    ),
     "start": ("start", (PI | {"start": {"x": [-0.7, 0.7]}}, PI_V), ({"start": {"x": [0, 0.71]}}, {})),
     "noisy start": (
         "start",
-        ({"memory": {"z": {"next": "0.5*z", "start": "x", "range": [-2, 2]}}, "deploy": CLOCK, "start": {"x": 0.44}}, {"lyapunov": "x^2 + z^2"}),
+        (
+            {"memory": {"z": {"next": "0.5*z", "start": "x", "range": [-2, 2]}}, "deploy": CLOCK, "start": {"x": 0.44}},
+            {"lyapunov": "x^2 + z^2"},
+        ),
         ({"deploy": CLOCK | {"noise": 0.02}}, {}),
     ),
     "setpoint": ("decrease", (FOLLOWS, {"lyapunov": "(x - r)^2"}), ({"knows": None}, {})),
@@ -81,7 +92,16 @@ TWINS = {
     ),
     "scheduled": (
         "decrease",
-        ({"rate": "a*x + u", "law": "-(a + 1)*x", "knows": ["a"], "parameters": {"a": 1}, "uncertain": {"a": [0, 5]}}, {}),
+        (
+            {
+                "rate": "a*x + u",
+                "law": "-(a + 1)*x",
+                "knows": ["a"],
+                "parameters": {"a": 1},
+                "uncertain": {"a": [0, 5]},
+            },
+            {},
+        ),
         ({"knows": None}, {}),
     ),
 }
@@ -194,7 +214,9 @@ def test_an_unstable_loop_is_named_at_once_and_not_headlined_as_refuted_alone():
 
 def test_a_tolerance_is_wider_than_a_parameter_that_may_jump():
     loop = system("a*x + u", parameters={"a": 0.5}, deploy={"clock": 0.4})
-    found = (certify.margins(None, loop, lyapunov="x^2", c2=0.4, vary="a", constant=one, jobs=1) for one in (True, False))
+    found = (
+        certify.margins(None, loop, lyapunov="x^2", c2=0.4, vary="a", constant=one, jobs=1) for one in (True, False)
+    )
     steady, jumping = (one.parameters["a"] for one in found)
     assert jumping.high < steady.high < 2 and steady.high > 1.8
 

@@ -30,7 +30,9 @@ SETPOINT = {
 
 def grow(tables, folder, **options):
     system, files = certify.load_system(PENDULUM | tables), {"controller_out": folder / "u.onnx"}
-    return system, certify.grow(system, folder / "v.onnx", **files | {"steps": 640, "jobs": 1, "timeout": 600} | options)
+    return system, certify.grow(
+        system, folder / "v.onnx", **files | {"steps": 640, "jobs": 1, "timeout": 600} | options
+    )
 
 
 @pytest.mark.parametrize("tables", [LATE | FILTERED | {"start": {"angle": [-0.4, 0.4], "rate": [-0.5, 0.5]}}, SETPOINT])
