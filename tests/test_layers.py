@@ -66,3 +66,9 @@ def test_private_fields_stay_in_their_file():
 def test_the_tests_mirror_the_layers():
     folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
     assert folders <= {name.rpartition(".")[2] for name in LAYERS} | {"docs"}
+
+
+def test_no_two_classes_share_a_name():
+    names = [node.name for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    # `certify.Condition` is the public record of a specification's `Condition`.
+    assert {name for name in names if names.count(name) > 1} == {"Condition"}

@@ -12,7 +12,7 @@ from certify.specification.held import HoldEnclosure, hold_disproof
 from certify.specification.memory import MemoryRange
 from certify.specification.safe import Safe
 from certify.specification.setpoints import SetpointStep
-from certify.specification.starts import Contains, Start
+from certify.specification.starts import Contains, StartInRegion
 from certify.specification.tube import Tube
 from solvers.claim import Claim
 from solvers.graph import Array
@@ -21,7 +21,7 @@ CONDITIONS: list[type[Condition]] = [
     *(Decrease, StepDecrease, SampledDecrease),
     *(Boundary, InwardBoundary, StepBoundary, ClockBoundary),
     *(Inner, Nonempty, MemoryRange, Safe, Enclosure, HoldEnclosure),
-    *(Start, Contains, SetpointStep, Gap, Convergence),
+    *(StartInRegion, Contains, SetpointStep, Gap, Convergence),
 ]
 ALWAYS = ("decrease", "boundary", "inner", "nonempty")
 

@@ -51,7 +51,7 @@ class Contains(Condition):
         return replace(claim, focus=None)
 
 
-class Start(Contains):
+class StartInRegion(Contains):
     name = "start"
     statement = "[start] lies in the region"
 

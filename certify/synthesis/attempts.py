@@ -13,7 +13,7 @@ import adapters
 from certify.simulation.coverage import covered_share
 from certify.specification.loop import close_loop
 from certify.specification.problem import Problem, load_controller, load_value
-from certify.specification.starts import Start
+from certify.specification.starts import StartInRegion
 from certify.synthesis.learner import Learner, Schedule
 from certify.synthesis.task import Models, Task
 from certify.verification.decision import Decision
@@ -80,7 +80,7 @@ class Attempt:
     def starts_held(self) -> float:
         """The share of [start] that the region seems to hold. It is one only if a search finds no start outside."""
         loop, level = self.result.problem.loop, self.result.levels.c2
-        if loop.system.starts is None or not len(counterexamples(Start(self.result.setting).claims[0], 1)):
+        if loop.system.starts is None or not len(counterexamples(StartInRegion(self.result.setting).claims[0], 1)):
             return 1.0
         return min(covered_share(loop, level, loop.system.starts) or 0.0, 0.99)
 

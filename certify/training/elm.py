@@ -25,7 +25,7 @@ _PINNED = 1e2  # the weight of ∇V(x*) = 0, relative to all other equations tog
 
 
 @dataclass(frozen=True)
-class Options:
+class ElmOptions:
     width: int | None = None
     points: int | None = None
     spread: float | None = None
@@ -43,10 +43,10 @@ class _Features:
     pins: Array  # pins @ β = 0 says that ∇V(x*) = 0; zero where V may have a kink there
 
 
-class Elm:
+class ElmLearner:
     gradual = False
 
-    def __init__(self, problem: OptimalControl, options: Options, random: np.random.Generator) -> None:
+    def __init__(self, problem: OptimalControl, options: ElmOptions, random: np.random.Generator) -> None:
         require_whole(1, width=options.width, points=options.points)
         require_size(spread=options.spread)
         require_size(ridge=options.ridge, zero=True)

@@ -26,7 +26,7 @@ _FLOOR = 0.01  # of the mean cost: where the cost is smaller, the residual is we
 
 
 @dataclass(frozen=True)
-class Options:
+class PinnOptions:
     width: int | None = None
     depth: int = 1
     points: int | None = None
@@ -69,10 +69,10 @@ def _gradient(network: Perceptron, weights: Tensor, z: Tensor) -> Tensor:
     return gradients[:-1] - gradients[-1]
 
 
-class Pinn:
+class PinnLearner:
     gradual = True
 
-    def __init__(self, problem: OptimalControl, options: Options, random: np.random.Generator) -> None:
+    def __init__(self, problem: OptimalControl, options: PinnOptions, random: np.random.Generator) -> None:
         require_whole(1, width=options.width, depth=options.depth, points=options.points, steps=options.steps)
         require_size(gain_weight=options.gain_weight, zero=True)
         require_choice("optimiser", options.optimiser, OPTIMISERS)

@@ -19,17 +19,17 @@ _NOISE = 1e-13  # of the largest coefficient: symmetry makes many exactly zero, 
 
 
 @dataclass(frozen=True)
-class Options:
+class SgaOptions:
     order: int | None = None
     nodes: int | None = None
 
 
-class Sga:
+class SgaLearner:
     """The basis is the monomials in x - x* of degree 2 to `order`, so V and ∇V vanish at x*."""
 
     gradual = False
 
-    def __init__(self, problem: OptimalControl, options: Options, random: np.random.Generator) -> None:
+    def __init__(self, problem: OptimalControl, options: SgaOptions, random: np.random.Generator) -> None:
         require_whole(2, order=options.order)
         states = problem.states
         order = int(options.order or _ORDERS.get(states, 2))

@@ -144,11 +144,12 @@ def _learner(method: str, options: dict[str, Any]) -> Callable[[OptimalControl, 
             'PINN-PI needs PyTorch, which is not installed. Run `pip install ".[torch]"` in the checkout of certify, '
             "or train with elm or sga."
         ) from error
-    known = [field.name for field in fields(module.Options)]
+    learner, options = (getattr(module, METHODS[method] + part) for part in ("Learner", "Options"))
+    known = [field.name for field in fields(options)]
     given = {name: value for name, value in options.items() if value is not None}
     if unknown := sorted(set(given) - set(known)):
         raise InputError(f"{method} has no setting `{unknown[0]}`. Its settings are {', '.join(known)}.")
-    return lambda problem, random: getattr(module, METHODS[method])(problem, module.Options(**given), random)
+    return lambda problem, random: learner(problem, options(**given), random)
 
 
 def _describe(start: Any) -> str | list[str] | None:

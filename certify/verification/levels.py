@@ -20,6 +20,7 @@ from solvers.graph import Array
 from solvers.search import counterexamples, weakest_point
 
 _BACK_OFF = 0.004  # of c - V(x*): room for the proof, within the 1% that is promised
+_HOLD_ROOM = 0.2
 _MOST_BACK_OFF = 0.4
 _PROOF_STEP = 0.02  # how closely `max` finds the level where each trial is a whole proof
 _SMALLEST_REGION = 1e-4  # of the default c2 - V(x*): `max` goes no lower, or an unstable loop would shrink for ever
@@ -81,6 +82,8 @@ class Chooser:
         elif self._ceilings[level] > self._floor(level):
             if confirmed or condition.rests_on_tube(claim):
                 self._lower(condition, claim, points[0], at_most=getattr(before, level))
+            if level == "c1" and condition.setting.clocked and not confirmed:  # a hold's error needs real room
+                self._ceilings[level] -= _HOLD_ROOM * (self._ceilings[level] - self._floor(level))
             self._estimate(condition, claim, starts=points)
             if self.setting().levels == before and not confirmed and self._back_off[level] < _MOST_BACK_OFF:
                 self._back_off[level] *= 5  # nothing lower was found, so rounding may be what leaves the proof no room

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from solvers.blocks.division import Block, divided
+from solvers.blocks.division import ClaimBlock, divided
 from solvers.claim import Answer, BlockProof, Box, Budget, Claim
 from solvers.graph import Array
 from solvers.witness import confirm
@@ -22,7 +22,7 @@ class Blocks:
     def __init__(self, decide_part: Callable[[Claim, Budget], Answer], thrifty: bool = False) -> None:
         """`decide_part` must be rigorous. If `thrifty`, a small claim does not suit it."""
         self._decide_part, self._thrifty = decide_part, thrifty
-        self._divided: WeakKeyDictionary[Claim, list[Block]] = WeakKeyDictionary()
+        self._divided: WeakKeyDictionary[Claim, list[ClaimBlock]] = WeakKeyDictionary()
 
     def suits(self, claim: Claim) -> bool:
         if not self._thrifty:
@@ -31,7 +31,7 @@ class Blocks:
         most = size if size > MOST_FOR_BOXES else 0.75 * size
         return size >= _FEWEST_VARIABLES and any(len(block.variables) <= most for block in self._blocks(claim))
 
-    def _blocks(self, claim: Claim) -> list[Block]:
+    def _blocks(self, claim: Claim) -> list[ClaimBlock]:
         if claim not in self._divided:
             self._divided[claim] = divided(claim)
         return self._divided[claim]
@@ -55,7 +55,7 @@ class Blocks:
         )
 
 
-def _failure(claim: Claim, block: Block, answer: Answer) -> Answer:
+def _failure(claim: Claim, block: ClaimBlock, answer: Answer) -> Answer:
     """A point against a block refutes the claim only if it does so with the other variables at rest."""
 
     def whole(part: Array) -> Array:

@@ -23,7 +23,7 @@ _PARTIAL = ("log", "sqrt", "reciprocal")  # every other function is defined on a
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ClaimBlock:
     claim: Claim
     variables: np.ndarray  # of the whole claim, which are this one's in order
     keeps_margin: bool  # whether its first alternative is the whole claim's
@@ -37,7 +37,7 @@ class _Choice:
     value: Node | None = None
 
 
-def divided(claim: Claim) -> list[Block]:
+def divided(claim: Claim) -> list[ClaimBlock]:
     """Empty if the rules gain nothing."""
     choices = [_by_value(one) for one in claim.alternatives]
     cases = _cases(claim, choices)
@@ -50,7 +50,7 @@ def divided(claim: Claim) -> list[Block]:
     for one, group in zip(claim.alternatives, choices, strict=True):
         if one.relation == ">":
             alternatives += [replace(choice.inequality, needs=(one.term, *one.needs)) for choice in group]
-    return [Block(replace(claim, alternatives=tuple(alternatives)), np.arange(claim.input.size), False), *blocks]
+    return [ClaimBlock(replace(claim, alternatives=tuple(alternatives)), np.arange(claim.input.size), False), *blocks]
 
 
 def _uses_all_variables(claim: Claim) -> bool:
@@ -126,7 +126,7 @@ def _steps(claim: Claim, terms: list[Node], values: list[Candidate]) -> dict[Nod
 
 def _blocks(
     claim: Claim, choices: list[list[_Choice]], rivals: list[Inequality], given: dict[Node, Array]
-) -> Iterator[Block]:
+) -> Iterator[ClaimBlock]:
     """Rule 4. Regions that call for the same alternatives stay together."""
     flat = [one for group in choices for one in group]
     nodes = [*(one.inequality.term for one in flat), *(one.value for one in flat if one.value)]
@@ -150,7 +150,7 @@ def _blocks(
             tuple(replace(one, term=term) for one, term in zip(alternatives, terms, strict=True)),
             None if claim.focus is None else claim.focus[variables],
         )
-        yield Block(part, variables, len(choices[0]) == 1)
+        yield ClaimBlock(part, variables, len(choices[0]) == 1)
 
 
 def _nearby(group: list[_Choice], near: np.ndarray, slicer: Slicer) -> list[_Choice]:

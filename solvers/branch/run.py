@@ -126,13 +126,9 @@ class Run:
     def _look(self, tree: Tree, bounder: Bounder, batch: Boxes, suspects: Array) -> None:
         start, self._next_look = time.monotonic(), math.inf
         self.lookout.examine(tree.frame.to_states(suspects) if tree.frame else suspects)
-        if (
-            tree.boxes > self.patience
-            and not tree.given_up
-            and (open_points := ~bounder(suspects, suspects).closed).any()
-        ):
+        points = np.vstack([suspects, batch.low[:: len(batch) // _SUSPECTS + 1], batch.high[-_SUSPECTS:]])
+        if tree.boxes > self.patience and not tree.given_up and len(points := points[~bounder(points, points).closed]):
             # Bounded errors leave the claim open at a single point, so no box around that can be closed.
-            points = suspects[open_points]
             with self.lock:
                 tree.stuck.append(replace(batch[np.zeros(len(points), dtype=int)], low=points, high=points))
                 tree.given_up += len(points)

@@ -30,7 +30,7 @@ _WORTH_COMPILING = 1.0  # a shorter proof would not repay the new kernels of a h
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class SettingsTrial:
     """Settings on the sample points."""
 
     bounder: TaylorBounder  # it does not trim, since a point that is trimmed away has no leaf
@@ -62,7 +62,7 @@ class Tuner:
     ) -> None:
         self._claim, self.budget, self.threads = claim, budget, threads
         self.spent = 0.0
-        self.start: Trial | None = None
+        self.start: SettingsTrial | None = None
         self._levels = _LEVELS * claim.input.size
         random, roots = np.random.default_rng(0), Boxes.roots(claim, bounder.frame)
         found = survey(claim, roots, _Metered(bounder, self), width, budget, self._levels)
@@ -79,7 +79,9 @@ class Tuner:
             self._volumes = weights * (boxes / weights.sum()) * _volumes(claim, plain, followed)
             self.start = self._trial(plain, followed)
 
-    def improve(self, best: Trial, wanted: Callable[[], bool], share: float, spent_before: float = 0.0) -> Trial:
+    def improve(
+        self, best: SettingsTrial, wanted: Callable[[], bool], share: float, spent_before: float = 0.0
+    ) -> SettingsTrial:
         """Greedy, until nothing helps or all tuning has taken `share` of what the best proof so far would."""
         tried: set[object] = {best.bounder.settings}
         while True:
@@ -94,7 +96,7 @@ class Tuner:
             else:
                 return best
 
-    def _candidates(self, best: Trial, tried: set[object]) -> Iterator[Settings]:
+    def _candidates(self, best: SettingsTrial, tried: set[object]) -> Iterator[Settings]:
         """Those with the largest gains come first. Each frame is fitted once to each of its successors."""
         bounder, settings = best.bounder, best.bounder.settings
         if can_turn(self._claim) and (fitted_frame, settings.frame) not in tried:
@@ -113,7 +115,7 @@ class Tuner:
         if best.work > _WORTH_COMPILING:
             yield from higher
 
-    def _try(self, settings: Settings, best: Trial) -> Trial | None:
+    def _try(self, settings: Settings, best: SettingsTrial) -> SettingsTrial | None:
         try:
             bounder = TaylorBounder(self._claim, settings)
         except TooLarge:
@@ -125,9 +127,9 @@ class Tuner:
     def _follow(self, bounder: TaylorBounder, levels: int) -> Boxes | None:
         return leaves_at(self._claim, self._points, _Metered(bounder, self), self.budget, levels)
 
-    def _trial(self, bounder: TaylorBounder, leaves: Boxes) -> Trial:
+    def _trial(self, bounder: TaylorBounder, leaves: Boxes) -> SettingsTrial:
         counts = self._volumes / _volumes(self._claim, bounder, leaves)
-        return Trial(bounder, leaves, counts, float(counts.sum()) * (bounder.work + self._trimming_work))
+        return SettingsTrial(bounder, leaves, counts, float(counts.sum()) * (bounder.work + self._trimming_work))
 
 
 def _volumes(claim: Claim, bounder: TaylorBounder, leaves: Boxes) -> Array:

@@ -48,12 +48,22 @@ def flow(of, start, u, times, parameters=((0.0,),)):
     return np.array(found)
 
 
+def proved(fitter, model):
+    """Samples can miss a kink, so the fitter learns from a failed proof, as it does in a check."""
+    for _ in range(5):
+        hold = fitter.fit(3e-3)
+        answers = (Taylor().decide(claim, Budget()) for claim in defect_claims(model, hold))
+        if (failed := next((one for one in answers if one.status != "verified"), None)) is None:
+            return hold
+        fitter.learn(failed.stuck[0].low if failed.witness is None else failed.witness)
+    pytest.fail("no bound on the defect was proved")
+
+
 @pytest.mark.parametrize("name", PLANTS)
 def test_a_proved_hold_encloses_the_flow_and_is_tight(name):
     (rate, clock), random = PLANTS[name], np.random.default_rng(0)
     model, cover = plant(rate), Box(np.full(3, -1.0), np.full(3, 1.0))
-    hold = HoldFitter(model, clock, cover).fit(3e-3)
-    assert {Taylor().decide(claim, Budget()).status for claim in defect_claims(model, hold)} == {"verified"}
+    hold = proved(HoldFitter(model, clock, cover), model)
     point, span = variable(4), clock / hold.strides
     taken, change = strides(model, hold, point[:2], point[2], None)
     place = point[3] * float(len(hold.depths))

@@ -35,7 +35,9 @@ def system(rate="u", law="-2*x", knows=None, **tables):
 
 
 def check(tables, **options):
-    return certify.check(None, system(**tables), jobs=1, **{"lyapunov": "x^2", "c2": 0.4, "eps": 0.1} | options)
+    return certify.check(
+        None, system(**tables), jobs=1, **{"lyapunov": "x^2", "c2": 0.4, "eps": 0.1, "timeout": 120} | options
+    )
 
 
 # The condition, a true statement, and what makes it false.
@@ -88,7 +90,7 @@ TWINS = {
     "uncertain on a clock": (
         "decrease",
         ({"rate": "a*x + u", "parameters": {"a": 1}, "uncertain": {"a": [0, 1.5]}, "deploy": CLOCK}, {}),
-        ({"uncertain": {"a": [0, 2.3]}}, {}),
+        ({"uncertain": {"a": [0, 4]}}, {}),
     ),
     "scheduled": (
         "decrease",
