@@ -13,7 +13,7 @@ from certify.loop.plant import Plant
 from certify.loop.variables import Block, Variables, scalar_block
 from solvers.claim import Box
 from solvers.evaluate import Evaluator
-from solvers.graph import Array, Graph
+from solvers.graph import Apply, Array, Graph, walk
 from solvers.linearise import jacobian_at
 
 DEFAULT_TOLERANCE, _TIGHTEST = 3e-3, 1e-6
@@ -97,6 +97,9 @@ class HoldFitter:
         from solvers.flow.exponential import pieces_within  # it loads Arb, which only a clock needs
 
         n, scale = len(self._half), np.concatenate([self._half, self._speeds])
+        # Across a kink a difference has many values, and a polynomial through several of those is very wide.
+        nodes = walk([self._plant.system.dynamics.output])
+        kinked = any(isinstance(node, Apply) and node.function.name in ("abs", "relu") for node in nodes)
         choices = [(0, 1), (1, 1), (2, 1), (3, 1), (2, 2), (3, 2), (2, 4), (3, 4), (2, 8), (2, 16)]
         for degree, strides in choices:
             span = self._clock / strides
@@ -107,7 +110,7 @@ class HoldFitter:
                 depths = depths if len(depths) > 1 or degree < 3 else (1, 1)
                 hold = Hold(self._clock, strides, self._matrix, degree, depths, False, self._cover, scale, None)
                 moves = hold.response.gain @ self._speeds / self._half
-                yield replace(hold, brief=bool(moves.max() < _BRIEF))
+                yield replace(hold, brief=bool(moves.max() < _BRIEF) and not (degree and kinked))
             if n > 24 and degree:  # the exponentials would take longer than the proof
                 return
 

@@ -29,6 +29,7 @@ from solvers.search import counterexamples
 
 _POLISH_STEPS, _POLISHES = 320, 4
 _RETREATS = (0.01, 0.04)  # in height, from the edge of a region where the errors of a hold leave a proof no room
+_INNER_SHARE = 0.4
 _START_FIRST = 100.0  # a hundredth of [start] is worth the whole domain
 
 
@@ -166,9 +167,20 @@ class Examiner:
             return Attempt(models, seen, proved=False)
         if rejected := self.objection(Attempt(models, seen, proved=False)):
             return Attempt(models, seen, proved=False, rejected=rejected)
-        attempt = self.prove(models, budget, c2, patient)
+        attempt = self._with_room(models, budget, c2, patient, seen)
         lowered = attempt and attempt.result.levels.c2 < seen.levels.c2
         return replace(attempt, rejected=self.objection(attempt)) if lowered else attempt
+
+    def _with_room(
+        self, models: Models, budget: Budget, c2: float | None, patient: bool, seen: Verification
+    ) -> Attempt:
+        """The highest c1 touches the ball for every value of the constants, so a lower one is proved far sooner."""
+        if self.problem.system.constants and self.options.c1 is None and seen.levels.c1 > 0:
+            lower = replace(self, options=replace(self.options, c1=float(f"{_INNER_SHARE * seen.levels.c1:.2g}")))
+            attempt = lower.prove(models, budget, c2, patient)
+            if not attempt.result.seems_false:
+                return replace(attempt, result=replace(attempt.result, options=self.options))
+        return self.prove(models, budget, c2, patient)
 
     def prove(self, models: Models, budget: Budget, c2: float | None = None, patient: bool = True) -> Attempt:
         """`c2` stands for `max`. Unless `patient`, it gives up a proof that is expected to far outlast the budget."""

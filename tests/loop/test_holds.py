@@ -48,10 +48,10 @@ def flow(of, start, u, times, parameters=((0.0,),)):
     return np.array(found)
 
 
-def proved(fitter, model):
+def proved(fitter, model, tolerance):
     """Samples can miss a kink, so the fitter learns from a failed proof, as it does in a check."""
     for _ in range(5):
-        hold = fitter.fit(3e-3)
+        hold = fitter.fit(tolerance)
         answers = (Taylor().decide(claim, Budget()) for claim in defect_claims(model, hold))
         if (failed := next((one for one in answers if one.status != "verified"), None)) is None:
             return hold
@@ -63,7 +63,7 @@ def proved(fitter, model):
 def test_a_proved_hold_encloses_the_flow_and_is_tight(name):
     (rate, clock), random = PLANTS[name], np.random.default_rng(0)
     model, cover = plant(rate), Box(np.full(3, -1.0), np.full(3, 1.0))
-    hold = proved(HoldFitter(model, clock, cover), model)
+    hold = proved(HoldFitter(model, clock, cover), model, 3e-2 if name == "kink" else 3e-3)
     point, span = variable(4), clock / hold.strides
     taken, change = strides(model, hold, point[:2], point[2], None)
     place = point[3] * float(len(hold.depths))
