@@ -1,5 +1,6 @@
 """The engine as a back end."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from solvers.branch.tree import Tree
@@ -12,6 +13,9 @@ from solvers.taylor.program import TooLarge
 from solvers.taylor.settings import first_settings
 
 _MOST_VARIABLES = 32  # kernels are unrolled, and beyond this they take too long to compile
+# Trimmed boxes make no subdivision. From this many variables on, trimming saves so much that a long proof's cover is
+# only its coordinates and roots. The second checker then halves those itself, in up to twice as many boxes.
+_TRIMMED_VARIABLES = 6
 _ALONE_SECONDS = 0.02  # most proofs are over before more threads could help
 _LOCAL_SECONDS = 0.5  # and these before a cluster could
 
@@ -50,10 +54,11 @@ class Taylor:
                 return Answer("unknown", reason="memory ran out: the network is too large for this many states")
 
     def _decide(self, claim: Claim, budget: Budget) -> Answer:
-        resumed = self._checkpoint and self._checkpoint.load(claim, self._keep_cover)
+        whole = self._keep_cover and claim.input.size < _TRIMMED_VARIABLES
+        resumed = self._checkpoint and self._checkpoint.load(claim, whole)
         first = first_settings(claim)
         settings, tree = resumed or (first, Tree.start(claim, first.frame, self._keep_cover))
-        pilot = Pilot(claim, TaylorBounder(claim, settings), tree, budget, self._checkpoint)
+        pilot = Pilot(claim, TaylorBounder(claim, settings), tree, budget, self._checkpoint, may_trim=not whole)
         run = pilot.run
         run.advance(1, _ALONE_SECONDS)
         if self._scheduler is not None and not self._scheduler_lost:
@@ -63,4 +68,7 @@ class Taylor:
         if run.active:
             run.advance(budget.jobs)
         pilot.save()
-        return pilot.answer()
+        answer = pilot.answer()
+        if self._keep_cover and not whole and answer.status == "verified" and answer.cover is None:
+            return replace(answer, cover=replace(run.tree, leaves=[run.tree.roots]).cover())
+        return answer

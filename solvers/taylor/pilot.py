@@ -27,8 +27,16 @@ class Pilot:
     """Retuning happens after counted work and never by the clock, so that the same claim takes the same boxes."""
 
     def __init__(
-        self, claim: Claim, bounder: TaylorBounder, tree: Tree, budget: Budget, checkpoint: Checkpoint | None
+        self,
+        claim: Claim,
+        bounder: TaylorBounder,
+        tree: Tree,
+        budget: Budget,
+        checkpoint: Checkpoint | None,
+        may_trim: bool = False,
     ) -> None:
+        """With `may_trim`, it trims even a tree that keeps its leaves, which then drops them."""
+        self._may_trim = may_trim
         self.run, self._bounder, self._checkpoint = Run(claim, bounder, tree, budget), bounder, checkpoint
         self._pace_since = time.monotonic(), tree.boxes
         self._expected = math.inf  # boxes in all
@@ -53,7 +61,7 @@ class Pilot:
     def _pass_milestone(self) -> None:
         run, settings = self.run, self._bounder.settings
         growth, scale = _GROWTH, max(self._whole_work, 2 * self._work)
-        if run.tree.leaves is None and not settings.trim:
+        if (self._may_trim or run.tree.leaves is None) and not settings.trim:
             self._change(replace(settings, trim=True))
         elif self._dropped + run.tree.boxes >= _SURVEY_BOXES and self._tuning_work < _TUNING_SHARE * scale:
             self._retune(int(min(max(48, _SURVEY_SHARE * scale / (_DEPTH * self._bounder.work)), 4096)))

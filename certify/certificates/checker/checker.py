@@ -119,7 +119,7 @@ def _check_boxes(claim: Claim, proof: Subdivision, stored: _Batch, budget: Budge
         while pending:
             if budget.spent:
                 raise TimeoutError
-            taken = _take(pending, hints.how_many(pending[-1].halvings, degrees.batch * budget.jobs))
+            taken = _take(pending, hints.how_many(pending[-1].halvings, degrees.batch * budget.jobs, len(stored)))
             count = hints.workers(len(taken), degrees.batch, budget.jobs)
             results = list(pool.map(halves_of_open, (taken[i::count] for i in range(count))))
             pending += [one for one in results if len(one)]

@@ -59,9 +59,10 @@ def _unscaled(node: Node) -> Node:
     return node
 
 
-def how_many(halvings: np.ndarray, most: int) -> int:
+def how_many(halvings: np.ndarray, most: int, stored: int) -> int:
     """Boxes that are still open far below a stored one suggest a false claim. A few at a time show that soonest."""
-    return min(most, 32) if halvings[0].sum() > 4 * halvings.shape[1] else most
+    usual = 4 if stored > 2 * halvings.shape[1] else 12  # a long proof of many variables stores only its roots
+    return min(most, 32) if halvings[0].sum() > usual * halvings.shape[1] else most
 
 
 def workers(boxes: int, batch: int, jobs: int) -> int:
