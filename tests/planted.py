@@ -154,11 +154,13 @@ def eased_verdicts(problem, folder, replay=True, seed=0, solver="taylor"):
     return verdict, json.loads(printed.getvalue())["verdict"]
 
 
+@contextlib.contextmanager
 def random_settings(seed, may_trim=True):
     def choose(claim):
         random, n = np.random.default_rng(seed), claim.input.size
         tighten, bend, trim = (random.random(3) < 0.5).tolist()
         settings = replace(first_settings(claim), tighten=tighten, bend=bend, trim=trim and may_trim)
+        settings = replace(settings, coarse=seed % 2 == 1)
         if random.random() < 0.3:
             settings = replace(settings, order=2, ridge_order=0)
         if random.random() < 0.3 and can_turn(claim) and claim.focus is not None:
@@ -166,4 +168,5 @@ def random_settings(seed, may_trim=True):
             settings = replace(settings, frame=Frame.around(claim.regions[0], claim.focus, axes))
         return settings
 
-    return patch("solvers.taylor.backend.first_settings", choose)
+    with patch("solvers.taylor.backend.first_settings", choose), patch("solvers.taylor.program._DENSE", 4):
+        yield

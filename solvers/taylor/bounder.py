@@ -47,10 +47,10 @@ class TaylorBounder:
         self._widths = roots.extent + TINY
         reach = np.maximum(-roots.low, roots.high).max(axis=0)
         planned, ridges = replace_shallow(planned, y, reach, space, settings.ridge_order)
-        self._runner, self.shallow = Runner(space, y, ridges, settings.tighten, settings.bend), bool(ridges)
+        self._runner = Runner(space, y, ridges, settings.tighten, settings.bend, settings.coarse)
         self._plan(dict(zip(nodes, planned, strict=True)))
         program = self._runner.program
-        self.deep, self.kinked = program.deep, program.kinked
+        self.shallow, self.deep, self.kinked, self.dense = bool(ridges), program.deep, program.kinked, program.dense
         self.work = _BOX_WORK + program.work + sum(ridge.work for ridge in ridges.values())  # nominal seconds a box
         self.batch = int(np.clip(_BATCH_WORK / self.work, 192 if ridges else 32, 2048)) // 8 * 8
 

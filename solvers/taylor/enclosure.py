@@ -18,9 +18,15 @@ class Runner:
     """A program with the ridges that feed it. Once it is planned, any number of threads may run it."""
 
     def __init__(
-        self, space: Space, y: Input, ridges: Mapping[Node, Ridge], tighten: bool = False, bend: bool = False
+        self,
+        space: Space,
+        y: Input,
+        ridges: Mapping[Node, Ridge],
+        tighten: bool = False,
+        bend: bool = False,
+        coarse: bool = False,
     ) -> None:
-        self.program = Program(space, y, tighten, bend)
+        self.program = Program(space, y, tighten, bend, coarse)
         self.ridges = [(ridge, self.program.supply(leaf)) for leaf, ridge in ridges.items()]
         self._local = threading.local()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from math import comb
 
@@ -14,10 +14,11 @@ from solvers.native.compiler import registers
 from solvers.native.kernel import ROW_BYTES
 from solvers.native.rounding import ULP
 from solvers.native.routine import Routine, aligned_rows
-from solvers.taylor.kernels import backward, forward, linear, transfer
+from solvers.taylor.kernels import backward, forward, linear, single, transfer
 from solvers.taylor.kernels.model import ADJOINT, BLAME, MIDDLE, RADIUS, SIZE, TERMS, Space
 from solvers.taylor.rates import MULTIPLICATION, OPERATION, ROW, SERIES
 
+_DENSE = 24  # inputs of a layer, for float32 to repay its conversions
 _MOST_ROWS = 1 << 23  # half a gigabyte; it also keeps sums short enough for `UP`
 
 
@@ -49,13 +50,18 @@ class Records:
 class Program:
     """`records(node)` plans what that node still needs. The sheet starts with the boxes' centres and half-widths."""
 
-    def __init__(self, space: Space, coordinates: Node, tighten: bool = False, bend: bool = False) -> None:
+    def __init__(
+        self, space: Space, coordinates: Node, tighten: bool = False, bend: bool = False, coarse: bool = False
+    ) -> None:
         """`tighten` spends a backward pass on each output of a network, so that what uses it sees a smaller error.
 
         `bend` follows kinks with parabolas. That is tighter than lines, but fills in the terms of higher degree.
+        `coarse` multiplies dense layers in float32, which is quicker, and errs by more where weights cancel.
         """
         self.space, self._tighten, self._bend = space, tighten, bend
         self.deep = False  # whether there is such an output
+        self.dense = False  # whether `coarse` matters
+        self._coarse, self._buffer = coarse, (0, 0)  # the place and the rows of one that all layers share
         self.kinked = False  # whether `bend` matters
         self.work = 0.0  # nominal seconds for each box
         self.routine = Routine()
@@ -190,15 +196,25 @@ class Program:
         offsets, space = self._new(len(weight)), self._reach(arg.degree)
         size = np.abs(weight)
         self.affine_records.append(offsets)
-        self.work += weight.size * (space.terms + 3) * MULTIPLICATION
-        _multiply(self.routine, weight, arg.offsets, offsets, range(MIDDLE, TERMS + space.terms))
+        dense = space.terms > 4 and _DENSE <= len(arg) <= single.MOST_INPUTS and len(weight) > 2
+        self.dense |= dense
+        pairs = (space.terms - 1) // 2 if dense and self._coarse else 0
+        self.work += weight.size * (space.terms + 3 - pairs) * MULTIPLICATION
+        for rows in (
+            (range(MIDDLE, TERMS + 1), range(TERMS + 1 + 2 * pairs, TERMS + space.terms))
+            if pairs
+            else (range(MIDDLE, TERMS + space.terms),)
+        ):
+            _multiply(self.routine, weight, arg.offsets, offsets, rows)
         _multiply(self.routine, size, arg.offsets, offsets, range(RADIUS, MIDDLE))
-        row_scales = np.maximum(size.max(axis=1), 1e-100)
-        column_scales = np.maximum((size / row_scales[:, None]).max(axis=0), 1e-100)
+        least = single.SMALLEST_SCALE if pairs else 1e-100
+        row_scales = np.maximum(size.max(axis=1), least)
+        column_scales = np.maximum((size / row_scales[:, None]).max(axis=0), least)
+        coarse = self._multiply_coarsely(weight, arg.offsets, offsets, pairs, column_scales) if pairs else ()
         self.routine.add(
-            (linear.finish_affine, space),
+            (linear.finish_affine, space, bool(pairs)),
             *(len(offsets), offsets, row_scales, bias),
-            *(len(arg), arg.offsets, column_scales, (len(arg) + 8) * ULP),
+            *(len(arg), arg.offsets, column_scales, (len(arg) + 8) * ULP, *coarse),
         )
 
         def undo(routine: Routine, ledger: int) -> None:
@@ -214,6 +230,22 @@ class Program:
                 ledger = self.ledger(replace(result, offsets=np.array([offset])))
                 self.routine.add((backward.tighten, space), offset, ledger)
         return result
+
+    def _multiply_coarsely(
+        self, weight: Array, arguments: np.ndarray, results: np.ndarray, pairs: int, column_scales: Array
+    ) -> tuple[int, float]:
+        """Gives the buffer, and the γ of this product."""
+        count = len(arguments)
+        if (rows := pairs * count + 1) > self._buffer[1]:
+            self._buffer = self.reserve(rows), rows
+        buffer = self._buffer[0]
+        self.routine.add((single.pack, pairs), buffer, count, arguments, column_scales)
+        for (first, height, repeats), (width, tiles), block, packed in _tiled(weight, pairs):
+            with np.errstate(over="ignore"):  # a routine copies whole words as they are
+                words = np.append(packed, np.zeros(packed.size % 2)).astype(np.float32).view(np.int64)
+            kernel = single.single_product, width, height
+            self.routine.add(kernel, tiles, results[block], count, buffer, words, first, repeats)
+        return buffer, (count + 4) * single.ROUNDOFF
 
     def _elementwise(self, offsets: np.ndarray, degree: int, args: list[Records], multiplied: bool = False) -> Records:
         def undo(routine: Routine, ledger: int) -> None:
@@ -305,17 +337,23 @@ def _is_nonnegative_constant(node: Node) -> bool:
 def _multiply(
     routine: Routine, weight: Array, arguments: np.ndarray, results: np.ndarray, rows: range, accumulate: bool = False
 ) -> None:
-    """Cuts the product into tiles whose sums, rows and weight all fit the registers. One spill halves the speed."""
+    for (first, height, repeats), (width, tiles), block, packed in _tiled(weight, len(rows)):
+        routine.add(
+            (linear.matrix_product, width, height, accumulate),
+            *(tiles, results[block], len(arguments), arguments, packed, rows.start + first, repeats),
+        )
+
+
+def _tiled(weight: Array, rows: int) -> Iterator[tuple[tuple[int, int, int], tuple[int, int], slice, Array]]:
+    """Cuts a product into tiles whose sums, rows and weight all fit the registers. One spill halves the speed.
+
+    Each run of tiles has its rows as `_tiles` gives them, its width and count, its outputs, and their packed weights.
+    """
     wide = registers() > 8
-    for first, height, repeats in _tiles(len(rows), 4 if wide else 1):
-        most = min(12, (24 if wide else 6) // height)
-        for start, width, tiles in _tiles(len(weight), most):
+    for run in _tiles(rows, 4 if wide else 1):
+        for start, width, tiles in _tiles(len(weight), min(12, (24 if wide else 6) // run[1])):
             block = slice(start, start + width * tiles)
-            packed = weight[block].reshape(tiles, width, -1).transpose(0, 2, 1)
-            routine.add(
-                (linear.matrix_product, width, height, accumulate),
-                *(tiles, results[block], len(arguments), arguments, packed, rows.start + first, repeats),
-            )
+            yield run, (width, tiles), block, weight[block].reshape(tiles, width, -1).transpose(0, 2, 1)
 
 
 def _tiles(count: int, most: int) -> list[tuple[int, int, int]]:

@@ -16,6 +16,7 @@ class Settings:
     tighten: bool = False  # each network's outputs, by backward passes of their own
     bend: bool = False  # kinks are followed by parabolas, and not by lines
     trim: bool = False  # open boxes lose the slices on which the claim holds, so the leaves no longer make a cover
+    coarse: bool = False  # dense layers multiply the varying terms in float32
 
 
 def default_settings(variables: int) -> Settings:

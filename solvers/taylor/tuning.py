@@ -23,6 +23,7 @@ from solvers.taylor.program import TooLarge
 from solvers.taylor.settings import Settings, neighbours
 
 _WORTHWHILE = 0.87  # a change must bring the work down to this
+_WORTH_COARSENING = 0.95  # float32 leaves the boxes much as they are, so a smaller gain is no accident of the sample
 _MOST_POINTS = 192
 _LEVELS = 16  # for each variable: no box is followed deeper
 _CALL_WORK, _PLAN_WORK = 2e-4, 5e-3  # Python's part in bounding one batch, and in making a bounder
@@ -90,7 +91,8 @@ class Tuner:
                     return best
                 trial = None if settings in tried else self._try(settings, best)
                 tried.add(settings)
-                if trial and trial.work < _WORTHWHILE * best.work:
+                needed = _WORTHWHILE if settings.coarse == best.bounder.settings.coarse else _WORTH_COARSENING
+                if trial and trial.work < needed * best.work:
                     best = trial
                     break
             else:
@@ -106,6 +108,8 @@ class Tuner:
             metrics = bounder.metrics(best.leaves.low, best.leaves.high)
             if frame := fitted_frame(self._claim, settings.frame, metrics, best.counts):
                 yield replace(settings, frame=frame)
+        if bounder.dense and not settings.coarse and best.work > _WORTH_COMPILING:
+            yield replace(settings, coarse=True)
         lower, higher = neighbours(settings, self._claim.input.size, bounder.shallow)
         yield from lower
         if bounder.kinked:

@@ -17,6 +17,7 @@ from solvers.native.rounding import LIBRARY, TINY
 from solvers.native.routine import Routine, aligned_rows
 from solvers.taylor import program
 from solvers.taylor.enclosure import Runner
+from solvers.taylor.kernels import single
 from solvers.taylor.kernels.model import ERROR, MIDDLE, RADIUS, TERMS, Space, monomials
 from solvers.taylor.shallow import replace_shallow
 from solvers.witness import enclose
@@ -35,12 +36,12 @@ def boxes(random, count, n, scales=(-9, 2)):
     return low, high
 
 
-def escapes(node, x, low, high, order, ridge_order=0, reference=None, tighten=False, bend=False):
+def escapes(node, x, low, high, order, ridge_order=0, reference=None, tighten=False, bend=False, coarse=False):
     """How many exact values lie outside their model, interval or backward bound; and how many were compared."""
     space = Space(x.size if order else 0, order)
     (planned,), ridges = replace_shallow([node], x, np.maximum(-low, high).max(axis=0), space, ridge_order)
     assert bool(ridges) == bool(ridge_order)
-    runner = Runner(space, x, ridges, tighten, bend)
+    runner = Runner(space, x, ridges, tighten, bend, coarse)
     exports = []
     for i in range(node.size):
         records = runner.program.records(planned[i])
@@ -120,6 +121,37 @@ def test_a_parabola_is_near_the_best_at_a_central_kink(name, most):
     runner = Runner(Space(2, 2), x, {}, bend=True)
     rows = runner.program.export(runner.program.records(apply(name, x)).offsets + ERROR * ROW_BYTES)
     assert runner(-np.ones((1, 2)), np.ones((1, 2)))[rows].max() < most
+
+
+def dense_layer(scale):
+    """Its argument is a quadratic, so the models are exact but for rounding."""
+    random, x = np.random.default_rng(11), variable(2)
+    hidden = apply("square", affine(random.normal(size=(25, 2)) * scale[0], x))
+    return affine(random.normal(size=(7, 25)) * scale[1], hidden), x, *boxes(random, 16, 2, (-3, 1)), 2
+
+
+@pytest.mark.parametrize("scale", [(1, 1), (1e-21, 1e20), (1e12, 1e-42), (1e-11, 1e-21)])
+def test_a_product_in_float32_allows_for_its_rounding_and_underflow(scale):
+    assert_encloses(*dense_layer(scale), coarse=True)
+
+
+def test_a_product_in_float32_that_overflows_is_undefined():
+    assert escapes(*dense_layer((1e15, 1e20)), coarse=True)[0] == 0
+
+
+def test_float32_without_its_allowance_is_caught(monkeypatch):
+    monkeypatch.setattr(single, "ROUNDOFF", 0.0)
+    assert escapes(*dense_layer((1, 1)), coarse=True)[0] > 0
+
+
+def test_a_large_bias_allows_for_its_rounding():
+    x, (low, high) = variable(2), boxes(np.random.default_rng(9), 40, 2, (-9, -3))
+    assert_encloses(affine([[1e-3, 1e-4]], x, 1e9 / 3), x, low, high, 2)
+
+
+def test_a_sum_of_exact_numbers_allows_for_its_rounding():
+    x, points = variable(2), np.random.default_rng(9).normal(size=(40, 2)) * [1, 1e-3]
+    assert_encloses(x[0] + x[1], x, points, points, 2)
 
 
 def test_a_long_sum_allows_for_its_rounding():

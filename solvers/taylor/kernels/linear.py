@@ -3,6 +3,7 @@
 from solvers.native.kernel import ROW_BYTES, Kernel
 from solvers.native.rounding import ULP, UP
 from solvers.taylor.kernels.model import OTHER_SLOPE, RADIUS, SIZE, SLOPE, LaneModel, Space
+from solvers.taylor.kernels.single import UNDERFLOW
 
 
 def matrix_product(k: Kernel, outputs: int, rows: int, accumulate: bool) -> None:
@@ -29,10 +30,14 @@ def matrix_product(k: Kernel, outputs: int, rows: int, accumulate: bool) -> None
                 result[row] = result[row] + total[0] if accumulate else total[0]
 
 
-def finish_affine(k: Kernel, space: Space) -> None:
-    """Adds the bias, and the rounding: with |weight[i, j]| ≤ rᵢ cⱼ, at most γ (rᵢ Σⱼ cⱼ SIZEⱼ + |bias|)."""
+def finish_affine(k: Kernel, space: Space, single: bool) -> None:
+    """Adds the bias, and the rounding: with |weight[i, j]| ≤ rᵢ cⱼ, at most γ (rᵢ Σⱼ cⱼ SIZEⱼ + |bias|).
+
+    After a product in float32, there is also rᵢ times the sum that `pack` left, times its own γ.
+    """
     count, results, row_scales, biases = k.integer(), k.array(), k.array(), k.array()
     width, arguments, column_scales, gamma = k.integer(), k.array(), k.array(), k.number()
+    coarse = k.place()[0] * k.number() if single else None
     size = k.variable(0.0)
     with k.loop(width) as j:
         size[0] = size[0] + column_scales.number(j) * k.at(arguments, j)[SIZE]
@@ -40,6 +45,8 @@ def finish_affine(k: Kernel, space: Space) -> None:
         result, bias = k.at(results, i), biases.number(i)
         v = LaneModel.load(result, space)
         local = row_scales.number(i) * size[0] * gamma + abs(bias) * ULP
+        if coarse is not None:
+            local = local + (row_scales.number(i) * coarse + UNDERFLOW)
         result[SLOPE], result[OTHER_SLOPE] = result[RADIUS], 0.0  # it has no slopes; `backward` keeps blame there
         slack = local * 2.0 + result[RADIUS] * (UP - 1)
         v.polynomial[()] += bias
