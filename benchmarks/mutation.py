@@ -42,7 +42,15 @@ GROUPS: dict[str, tuple[list[str], dict[str, list[str]]]] = {
     "conditions": (
         [f"specification/test_{name}.py" for name in ("claim_formulas", "conditions", "tubes")],
         {
-            f"certify/specification/{name}.py": ["make_claims", "_claim", "_falls", "_room", "_drift", "_spread"]
+            f"certify/specification/{name}.py": [
+                "make_claims",
+                "_claim",
+                "_falls",
+                "_room",
+                "_drift",
+                "_spread",
+                "_in_ball",
+            ]
             for name in ("ball", "boundary", "decrease", "enclosure", "safe")
         },
     ),
@@ -87,6 +95,17 @@ GROUPS: dict[str, tuple[list[str], dict[str, list[str]]]] = {
             "certify/certificates/checker/boxes.py": ["check", "_form", "_positive"],
             "certify/certificates/checker/models.py": ["_sum", "_product", "_affine", "_composition_error"],
             "certify/certificates/checker/points.py": ["holds_at", "fails_at"],
+        },
+    ),
+    "matrix": (
+        ["solvers/test_matrix.py", "solvers/test_blocks.py"],
+        {
+            "solvers/matrix/forms.py": ["least", "spectral_norm", "mapped", "times_constant"],
+            "solvers/matrix/sectors.py": ["sector", "_running_means"],
+            "solvers/matrix/lifting.py": ["tightened", "_product", "_function", "_length", "below"],
+            "solvers/matrix/inequality.py": ["excess", "least"],
+            "solvers/blocks/division.py": ["divided", "_by_value", "_cases", "_steps"],
+            "certify/certificates/checker/matrices.py": ["matrices_prove", "holds", "_positive"],
         },
     ),
     "reader": (

@@ -3,10 +3,13 @@
 from fractions import Fraction
 
 import numpy as np
+from claims import cube
 
+from certify.certificates.checker.boxes import BoxChecker
 from certify.certificates.checker.hints import Degrees
 from certify.certificates.checker.models import Tape
-from solvers.graph import affine, constant, walk
+from solvers.claim import Claim, Inequality
+from solvers.graph import affine, apply, constant, variable, walk
 
 
 def assert_holds(node, exact):
@@ -27,3 +30,12 @@ def test_a_sum_whose_terms_cancel():
     values = np.tile([0.1, 0.7], 100)
     exact = sum(Fraction(w) * Fraction(v) for w, v in zip(weights, values, strict=True))
     assert_holds(affine(weights, constant(values), -float(exact)), exact - Fraction(float(exact)))
+
+
+def test_a_small_positive_factor_counts_against_a_positive_bound():
+    x = variable(2)
+    term = apply("exp", x[0] - 5.0) * (x[1] + 3.0)
+    for bound, holds in ((0.5, False), (0.004, True)):
+        checker = BoxChecker(Claim("scaled", x, (cube(2),), (Inequality(term, ">", bound),)), np.zeros(2), np.eye(2))
+        low, high = -np.ones((1, 2)), np.ones((1, 2))
+        assert checker.check(low, high, np.stack([low, high], axis=1), Degrees(checker.nodes, 2))[0].item() == holds

@@ -18,7 +18,7 @@ from solvers.native.routine import Routine, aligned_rows
 from solvers.taylor import program
 from solvers.taylor.enclosure import Runner
 from solvers.taylor.kernels import single
-from solvers.taylor.kernels.model import ERROR, MIDDLE, RADIUS, TERMS, Space, monomials
+from solvers.taylor.kernels.model import ERROR, MIDDLE, RADIUS, SIZE, TERMS, Space, monomials
 from solvers.taylor.shallow import replace_shallow
 from solvers.witness import enclose
 
@@ -295,3 +295,12 @@ def test_without_the_taylor_remainder_the_property_fails(uncached, monkeypatch):
     monkeypatch.setattr(sigmoids, "lagrange", lambda terms, sizes, _, radius: base.lagrange(terms, sizes, 0.0, radius))
     x = variable(2)
     assert escapes(apply("tanh", x), x, *boxes(np.random.default_rng(1), 200, 2, scales=(-1, 0.3)), 2)[0] > 0
+
+
+def test_the_size_of_a_record_covers_its_error_where_its_interval_is_tighter():
+    x = variable(2)
+    runner, wave = Runner(Space(2, 2), x, {}), apply("square", apply("square", apply("sin", x[0] + x[1])))
+    offset = runner.program.records(wave * apply("exp", x[0]) * wave).offsets[0]
+    rows = runner.program.export(offset + np.array([SIZE, ERROR, *range(TERMS, TERMS + 6)]) * ROW_BYTES)
+    size, *parts = runner(*boxes(np.random.default_rng(0), 200, 2, (-1, 0.5)))[rows]
+    assert (size >= np.abs(parts).sum(axis=0)).all()

@@ -19,7 +19,7 @@ from solvers.native.kernel import ROW_BYTES
 from solvers.native.lanes import WIDTH
 from solvers.native.routine import Routine, aligned_rows
 from solvers.taylor import Taylor
-from solvers.taylor.bounder import TaylorBounder
+from solvers.taylor.bounder import TaylorBounder, _within
 from solvers.taylor.kernels import quadratic, trim
 from solvers.taylor.kernels.model import MIDDLE, RADIUS, SIZE, TERMS, Space, monomials
 from solvers.taylor.kernels.quadratic import Rows
@@ -120,3 +120,10 @@ def test_a_box_is_trimmed_to_the_ball_in_which_the_claim_is_open():
 def test_the_same_claim_takes_the_same_boxes_on_any_number_of_threads():
     counts = [Taylor().decide(laborious(25), Budget(jobs=jobs)).boxes for jobs in (1, 1, 3)]
     assert counts[0] == counts[1] == pytest.approx(counts[2], rel=0.05)
+
+
+def test_what_remains_of_a_box_is_rounded_outward():
+    half, edges = np.random.default_rng(0).uniform(0.5, 1, (2, 1, 50))
+    low, high = _within(-half.T, half.T, np.vstack([0 * half, half]), np.vstack([edges, edges]))
+    for bottom, top, size, edge in zip(low[:, 0], high[:, 0], half[0], edges[0], strict=True):
+        assert Fraction(bottom) <= -Fraction(size) * Fraction(edge) and Fraction(size) * Fraction(edge) <= Fraction(top)

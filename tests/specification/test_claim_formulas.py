@@ -12,7 +12,8 @@ from certify.specification.levels import Levels
 from certify.specification.problem import load_problem
 from certify.specification.tube import Tube, curve, longest_age
 from solvers.evaluate import Evaluator
-from solvers.graph import Graph, constant, variable
+from solvers.graph import Graph, constant, substitute, variable
+from solvers.structure import steps_in
 
 MU, PERIOD, DELAY = 0.01, 0.25, 0.125
 DRIFT, LAG, GAIN, REACH, SPREAD, PUSH = 0.02, 0.03, -2.0, 0.5, 0.7, 0.9
@@ -88,3 +89,21 @@ def test_the_enclosure_covers_every_command_and_both_signs_of_a_change():
     change = law(on_curve(enclosure, sample, law(sample), 0.2)[0]) - law(sample)
     rooms = [terms(claim, [sample, 0.0, 0.0, 0.2])[0] for claim in spreads]
     assert rooms == pytest.approx([SPREAD - change, SPREAD + change])
+
+
+def test_the_ball_is_around_the_equilibrium():
+    assert terms(conditions()["inner"].claims[0], [2.5]) == pytest.approx([0.25, 0.25 - 0.2**2])
+
+
+def test_a_sampled_decrease_is_strict():
+    (claim,) = conditions(deploy={"period": PERIOD})["decrease"].claims
+    assert relations(claim) == [("<", 0.0), (">", 0.8), ("<", 0.01), ("<=", -MU), ("<", 0.0)]
+
+
+def test_the_enclosure_covers_every_state_in_the_tube():
+    enclosure, sample, age = conditions(deploy={"period": PERIOD})["enclosure"], 2.7, 0.2
+    term, command = enclosure.claims[1].alternatives[0].term, GAIN * (sample - 2)
+    (at_edge,) = substitute([term], {step: constant(np.ones(step.size)) for step in steps_in(term)})
+    x, velocity = on_curve(enclosure, sample, command, age)
+    expected = ((plant(x + DRIFT * age, command) - velocity) / DRIFT) ** 4
+    assert Evaluator([at_edge])([sample, 0.0, age])[0].item() == pytest.approx(expected)
