@@ -30,6 +30,7 @@ class Pendula:
     activation: str
     layers: tuple[int, ...]
     discrete: bool = False
+    torque: float | None = None  # the policy saturates smoothly at this, and the domain is then 20 times as wide
 
     @property
     def size(self) -> str:
@@ -40,6 +41,8 @@ class Pendula:
         random, x = np.random.default_rng(0), variable(self.states)
         riccati, gain = self._lqr()
         policy = affine(-gain, x) + _network(random, x, self.activation, self.layers, len(gain), 0.2)
+        if self.torque:
+            policy = apply("tanh", policy / self.torque) * self.torque
         value = total(x * affine(riccati, x))
         if self.discrete:
             value = value + apply("square", _network(random, x, "relu", (32, 32), 1, 0.3))
@@ -59,7 +62,8 @@ class Pendula:
         rows = {name: f"{name} + {_STEP}*({rate})" for name, rate in rates.items()} if self.discrete else rates
         lines = ['name = "pendula"', f"states = {list(rows)}", f"inputs = {[f'u{i}' for i in range(count)]}"]
         lines += ["[next]" if self.discrete else "[dynamics]", *(f'{name} = "{row}"' for name, row in rows.items())]
-        return "\n".join([*lines, "[domain]", *(f"{name} = [-1, 1]" for name in rows)])
+        side = 20 if self.torque else 1
+        return "\n".join([*lines, "[domain]", *(f"{name} = [-{side}, {side}]" for name in rows)])
 
     def _lqr(self) -> tuple[Array, Array]:
         count, identity = self.states // 2, np.eye(self.states)

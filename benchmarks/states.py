@@ -3,8 +3,9 @@
     python benchmarks/states.py [--most N] [--most-by-boxes N] [--limit SECONDS] [--jobs N]
 
 The loop is that of `pendula.py`, with a policy of 2 × 64 tanh neurons. Boxes prove each claim on one core and then on
-all. For the matrix it also gives the highest level that is proved, and the lowest at which a search finds V to rise,
-both as multiples of the claim's c2. The exit code is 1 if a proof fails, or if two counts differ by 10% or more.
+all. For the matrix it also saturates the torques, without which V never rises. It then gives the highest level that is
+proved, and the lowest at which a search finds V to rise, as multiples of the claim's c2.
+The exit code is 1 if a proof fails, or if two counts differ by 10% or more.
 """
 
 import argparse
@@ -23,7 +24,7 @@ from solvers.search import Lookout
 from solvers.taylor import Taylor
 
 _MATRIX_STATES = (4, 12, 24, 48, 100)
-_HIGHEST = 16.0  # times c2
+_HIGHEST = 64.0  # times c2
 
 
 def by_boxes(most: int, jobs: int, limit: float) -> bool:
@@ -51,7 +52,8 @@ def by_matrix(most: int) -> bool:
         claim, start = Pendula(states, "tanh", (64, 64)).claim(), time.process_time()
         passed &= _is_proved(claim)
         seconds = time.process_time() - start
-        proved, rises = _edge(claim, _is_proved)[0], _edge(claim, _seems_true)[1]
+        weak = Pendula(states, "tanh", (64, 64), torque=3.0).claim()
+        proved, rises = _edge(weak, _is_proved)[0], _edge(weak, _seems_true)[1]
         cells = f"{states} | {seconds:.2g} | {proved:.2g} | {f'{rises:.2g}' if rises < _HIGHEST else 'none found'}"
         print(f"| {cells} |", flush=True)
     return passed
@@ -68,7 +70,7 @@ def _seems_true(claim: Claim) -> bool:
 
 
 def _edge(claim: Claim, holds: Callable[[Claim], bool]) -> tuple[float, float]:
-    """A multiple of c2 at which it holds, and one at which it does not, about 4% apart."""
+    """A multiple of c2 at which it holds, and one at which it does not, about 7% apart."""
     (falls, outside, arrived), good, bad = claim.alternatives, 1.0, _HIGHEST
     for _ in range(6):
         middle = math.sqrt(good * bad)
