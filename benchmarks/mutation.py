@@ -105,6 +105,7 @@ GROUPS: dict[str, tuple[list[str], dict[str, list[str]]]] = {
             "solvers/matrix/lifting.py": ["tightened", "_product", "_function", "_length", "below"],
             "solvers/matrix/inequality.py": ["excess", "least"],
             "solvers/blocks/division.py": ["divided", "_by_value", "_cases", "_steps"],
+            "solvers/blocks/sums.py": ["parts", "bounded", "_outside"],
             "certify/certificates/checker/matrices.py": ["matrices_prove", "holds", "_positive"],
         },
     ),

@@ -52,7 +52,7 @@ def by_matrix(most: int) -> bool:
         claim, start = Pendula(states, "tanh", (64, 64)).claim(), time.process_time()
         passed &= _is_proved(claim)
         seconds = time.process_time() - start
-        weak = Pendula(states, "tanh", (64, 64), torque=3.0).claim()
+        weak = Pendula(states, "tanh", (64, 64), torque=1.5).claim()
         proved, rises = _edge(weak, _is_proved)[0], _edge(weak, _seems_true)[1]
         cells = f"{states} | {seconds:.2g} | {proved:.2g} | {f'{rises:.2g}' if rises < _HIGHEST else 'none found'}"
         print(f"| {cells} |", flush=True)

@@ -6,17 +6,17 @@ import difflib
 import math
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 from solvers import outside
-from solvers.blocks.backend import MOST_FOR_BOXES, Blocks
+from solvers.blocks.backend import MOST_FOR_BOXES, Blocks, Sums
 from solvers.claim import Answer, Backend, Budget, Claim, Status
 from solvers.errors import InputError
 from solvers.matrix import Matrix
 
-OWN = ("taylor", "matrix", "blocks")  # the back ends that need nothing installed
+OWN = ("taylor", "matrix", "blocks", "sums")  # the back ends that need nothing installed
 _BRIEF_UNKNOWNS = 200  # a matrix of this size takes about half a second
 DEFAULT_DREAL_SECONDS = 0.1  # enough for what dReal decides at once; the engine is faster on the rest
 _OPEN_TURN_SECONDS = 60.0  # for a turn with no seconds of its own, when there is no deadline to share
@@ -141,20 +141,22 @@ class Chain:
 
 
 def own_turns(taylor: Backend) -> list[Turn]:
-    """Blocks and the matrix give up by themselves, and a small claim suits neither, so they get no limit."""
-    whole = [Turn(Matrix(thrifty=True), math.inf), Turn(taylor)]
-    return [Turn(_blocks(whole, thrifty=True), math.inf), *whole]
+    """All but the last give up by themselves, and a small claim suits none of them, so they get no limit."""
+    matrix, boxes = Turn(Matrix(thrifty=True), math.inf), Turn(taylor)
+    blocks, sums = (Turn(kind(_by([matrix, boxes]), thrifty=True), math.inf) for kind in (Blocks, Sums))
+    return [blocks, matrix, sums, boxes]
 
 
 def matrix_turns(taylor: Backend, brief: bool = False) -> list[Turn]:
     """For a search over large claims, which needs a prompt answer to each. Boxes get only the small blocks."""
     matrix = Turn(Matrix(thrifty=True, most_unknowns=_BRIEF_UNKNOWNS if brief else math.inf), math.inf)
     small = Turn(taylor, most_variables=MOST_FOR_BOXES - 4)
-    return [Turn(_blocks([matrix, small], thrifty=True), math.inf), matrix]
+    blocks, sums = (Turn(kind(_by([matrix, small]), thrifty=True), math.inf) for kind in (Blocks, Sums))
+    return [blocks, matrix] if brief else [blocks, matrix, sums]
 
 
-def _blocks(turns: Sequence[Turn], thrifty: bool) -> Blocks:
-    return Blocks(lambda part, budget: Chain(turns).decide(part, budget).answer, thrifty)
+def _by(turns: Sequence[Turn]) -> Callable[[Claim, Budget], Answer]:
+    return lambda part, budget: Chain(turns).decide(part, budget).answer
 
 
 def _decided(claim: Claim, decided: list[tuple[Backend, Answer]], attempts: tuple[SolverAttempt, ...]) -> ChainDecision:
@@ -202,7 +204,9 @@ def _named_turns(text: str, taylor: Backend) -> list[Turn]:
         if name in wanted:
             raise InputError(f"--solver {text}: {name} is named twice. Give each back end one turn.")
         wanted[name] = _seconds(seconds, text) if colon else None
-    own: dict[str, Backend] = {"taylor": taylor, "matrix": Matrix(), "blocks": _blocks(own_turns(taylor)[1:], False)}
+    for_parts = _by([Turn(Matrix(thrifty=True), math.inf), Turn(taylor)])
+    own: dict[str, Backend] = {one.name: one for one in (Matrix(), Blocks(for_parts), Sums(for_parts))}
+    own["taylor"] = taylor
     return [Turn(own.get(name) or _working(name), seconds) for name, seconds in wanted.items()]
 
 

@@ -12,7 +12,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 
 from solvers.graph import Array, Input, Node, Rows, flatten, independent_copy, unflatten
-from solvers.multipliers import MatrixProof
+from solvers.multipliers import MatrixProof, Shares
 
 Status: TypeAlias = Literal["verified", "refuted", "unknown"]
 Relation: TypeAlias = Literal["<", "<=", ">", ">="]
@@ -154,6 +154,7 @@ class BlockProof:
     """The evidence for each of the claims that `solvers.blocks` divides a claim into."""
 
     parts: tuple[Evidence, ...]
+    shares: Shares | None = None  # where the blocks are those of a sum
 
 
 Evidence: TypeAlias = Cover | MatrixProof | BlockProof

@@ -1,4 +1,4 @@
-"""A proof by matrix inequalities, as data. Nothing in it is trusted: docs/many-states.md says how it is confirmed."""
+"""The numbers of a proof by matrices or by a sum of blocks. None is trusted: docs/many-states.md says why."""
 
 from dataclasses import dataclass
 
@@ -37,3 +37,13 @@ class MatrixProof:
 
     centre: Array
     steps: tuple[MatrixStep, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """How a claim about a sum of blocks is shared among them. `solvers.blocks.sums` says what each number is for."""
+
+    floors: Array  # [blocks]
+    bounds: Array  # [blocks]
+    trades: Array  # [blocks, blocks]
+    multipliers: Array  # [alternatives]

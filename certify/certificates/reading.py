@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from certify.certificates.checker.checker import LEAF, Proof, Subdivision
+from certify.certificates.checker.checker import LEAF, Parts, Proof, Subdivision
 from certify.certificates.contents import (
     FORMAT,
     VERSION,
@@ -34,7 +34,7 @@ from solvers.claim import Box
 from solvers.errors import InputError
 from solvers.flow.slopes import Slopes
 from solvers.graph import Array
-from solvers.multipliers import Confinement, MatrixProof, MatrixStep
+from solvers.multipliers import Confinement, MatrixProof, MatrixStep, Shares
 from solvers.reach.pace import DEEPEST, FollowingEffort
 
 MAX_BYTES = 256 << 20  # a proof keeps some millions of boxes at most, at about five bytes each
@@ -359,10 +359,16 @@ def _condition(table: dict[str, Any], system: System) -> StoredCondition:
 
 def _proof(table: Any, whole: bool = True) -> Proof:
     if whole and isinstance(table, dict) and "parts" in table:
-        return [_proof(part, whole=False) for part in _field(table, "parts", list)]
+        parts = [_proof(part, whole=False) for part in _field(table, "parts", list)]
+        return Parts(parts, _shares(table["shares"]) if "shares" in table else None)
     if isinstance(table, dict) and "steps" in table:
         return MatrixProof(_listed(table, "centre"), tuple(map(_matrix_step, _field(table, "steps", list))))
     return _subdivision(table)
+
+
+def _shares(table: Any) -> Shares:
+    floors, bounds, multipliers = (_listed(table, key) for key in ("floors", "bounds", "multipliers"))
+    return Shares(floors, bounds, _numbers(table, "trades", (len(floors),) * 2), multipliers)
 
 
 def _matrix_step(table: Any) -> MatrixStep:

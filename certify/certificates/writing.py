@@ -132,7 +132,8 @@ def _funnel(funnel: Funnel) -> dict[str, Any]:
 
 def _evidence(evidence: Evidence) -> dict[str, Any]:
     if isinstance(evidence, BlockProof):
-        return {"parts": [_evidence(part) for part in evidence.parts]}
+        shares = {"shares": asdict(evidence.shares)} if evidence.shares else {}
+        return {**shares, "parts": [_evidence(part) for part in evidence.parts]}
     return asdict(evidence) if isinstance(evidence, MatrixProof) else _subdivision(evidence)
 
 

@@ -7,8 +7,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from solvers.blocks.division import ClaimBlock, divided
+from solvers.blocks.sums import BlockSum
+from solvers.blocks.trading import find_shares
 from solvers.claim import Answer, BlockProof, Box, Budget, Claim
 from solvers.graph import Array
+from solvers.multipliers import Shares
 from solvers.witness import confirm
 
 MOST_FOR_BOXES = 12  # variables. With more, a proof by boxes takes hours unless the claim is very slack.
@@ -39,6 +42,9 @@ class Blocks:
     def decide(self, claim: Claim, budget: Budget) -> Answer:
         if not (blocks := self._blocks(claim)):
             return Answer("unknown", reason="it holds no maximum, and depends on all of its variables")
+        return self._prove(claim, blocks, budget)
+
+    def _prove(self, claim: Claim, blocks: list[ClaimBlock], budget: Budget, shares: Shares | None = None) -> Answer:
         answers: list[Answer] = []
         for block in blocks:
             answers.append(self._decide_part(block.claim, budget))
@@ -51,8 +57,37 @@ class Blocks:
             share=1.0,
             boxes=sum(one.boxes for one in answers),
             margin=min(margins, default=0.0) or None,
-            cover=BlockProof(parts) if len(parts) == len(blocks) else None,
+            cover=BlockProof(parts, shares) if len(parts) == len(blocks) else None,
         )
+
+
+class Sums(Blocks):
+    """For a level that is a sum of small blocks. It is slower than one matrix, and proves a higher level."""
+
+    name = "sums"
+
+    def __init__(self, decide_part: Callable[[Claim, Budget], Answer], thrifty: bool = False) -> None:
+        super().__init__(decide_part, thrifty)
+        self._last: BlockSum | None = None
+
+    def suits(self, claim: Claim) -> bool:
+        return not self._thrifty or (claim.input.size > MOST_FOR_BOXES and bool(self._sum(claim).blocks))
+
+    def _sum(self, claim: Claim) -> BlockSum:
+        if (last := self._last) is None or last.claim is not claim:
+            last = self._last = BlockSum(claim)
+        return last
+
+    def decide(self, claim: Claim, budget: Budget) -> Answer:
+        if not (whole := self._sum(claim)).blocks:
+            return Answer("unknown", reason="its level is no sum of small blocks that each touch few others")
+        with np.errstate(all="ignore"):
+            shares = find_shares(whole, budget)
+        if shares is None or not whole.fits(shares):
+            return Answer(
+                "unknown", reason="time ran out" if budget.spent else "no way was found to share it among its blocks"
+            )
+        return self._prove(claim, whole.parts(shares), budget, shares)
 
 
 def _failure(claim: Claim, block: ClaimBlock, answer: Answer) -> Answer:

@@ -43,14 +43,18 @@ def divided(claim: Claim) -> list[ClaimBlock]:
     cases = _cases(claim, choices)
     if len(cases) == 1 and max(map(len, choices)) == 1 and _uses_all_variables(claim):
         return []
-    blocks = [block for case in cases for block in _blocks(claim, *case)]
+    return [*definedness(claim), *(block for case in cases for block in _blocks(claim, *case))]
+
+
+def definedness(claim: Claim) -> list[ClaimBlock]:
+    """Rule 1. There is no such part if every function in the claim is defined on all the reals."""
     if not any(map(_may_be_undefined, walk(claim.nodes()))):
-        return blocks
+        return []
     alternatives = [Inequality(constant(0.0), "<", 1.0, tuple(claim.nodes()))]
-    for one, group in zip(claim.alternatives, choices, strict=True):
+    for one in claim.alternatives:
         if one.relation == ">":
-            alternatives += [replace(choice.inequality, needs=(one.term, *one.needs)) for choice in group]
-    return [ClaimBlock(replace(claim, alternatives=tuple(alternatives)), np.arange(claim.input.size), False), *blocks]
+            alternatives += [replace(choice.inequality, needs=(one.term, *one.needs)) for choice in _by_value(one)]
+    return [ClaimBlock(replace(claim, alternatives=tuple(alternatives)), np.arange(claim.input.size), False)]
 
 
 def _uses_all_variables(claim: Claim) -> bool:

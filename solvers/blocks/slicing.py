@@ -43,6 +43,10 @@ class Slicer:
         rows = [np.zeros((1, self._source.size), dtype=bool), *(self._variables[node] for node in nodes)]
         return np.asarray(np.vstack(rows).any(axis=0))
 
+    def elements(self, node: Node) -> np.ndarray:
+        """The same for each element, as [elements, variables]."""
+        return self._variables[node]
+
     def _depending(self, node: Node) -> np.ndarray:
         args = [self._variables[arg] for arg in node.args]
         match node:

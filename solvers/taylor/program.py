@@ -210,11 +210,14 @@ class Program:
         least = single.SMALLEST_SCALE if pairs else 1e-100
         row_scales = np.maximum(size.max(axis=1), least)
         column_scales = np.maximum((size / row_scales[:, None]).max(axis=0), least)
-        coarse = self._multiply_coarsely(weight, arg.offsets, offsets, pairs, column_scales) if pairs else ()
+        coarse: tuple[float, ...] = (
+            self._multiply_coarsely(weight, arg.offsets, offsets, pairs, column_scales) if pairs else ()
+        )
         self.routine.add(
             (linear.finish_affine, space, bool(pairs)),
             *(len(offsets), offsets, row_scales, bias),
-            *(len(arg), arg.offsets, column_scales, (len(arg) + 8) * ULP, *coarse),
+            *(len(arg), arg.offsets, column_scales, (len(arg) + 8) * ULP),
+            *coarse,
         )
 
         def undo(routine: Routine, ledger: int) -> None:

@@ -229,3 +229,60 @@ def test_atan2_as_jax_writes_it_has_no_pole():
     points = np.vstack([POINTS, np.full(3, 1e-300)])
     assert evaluate(graph, points) == pytest.approx(np.arctan2(0.5, points))
     assert np.isfinite(evaluate(graph, np.zeros((1, 3)))).all()
+
+
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        ("s = Cos(x) m = Less(x, s) y = Where(m, x, s)", np.minimum(POINTS, np.cos(POINTS))),
+        ("m = Greater(x, c) q = Mul(x, x) l = Mul(x, c) y = Where(m, q, l)", np.fmax(POINTS, [0, 0.5, -0.5]) * POINTS),
+        (
+            "m = Greater(x, c) w = Where(m, minus, none) b = Cast<to=9>(w) y = Cast<to=1>(b)",
+            np.greater(POINTS, [0, 0.5, -0.5]),
+        ),
+        ("t = Add(x, far) y = Floor(t)", np.floor(POINTS + 100)),
+    ],
+)
+def test_choices_casts_and_roundings(body, expected):
+    assert read(model(body, c=[0.0, 0.5, -0.5], minus=-3, none=0, far=100.0)) == pytest.approx(1.0 * expected)
+
+
+def test_an_index_that_does_not_fit_its_type_is_refused():
+    with pytest.raises(InputError, match="wrap round"):
+        read(model("t = MatMul(x, w) i = ArgMax<axis=1>(t) k = Cast<to=3>(i) y = Cast<to=1>(k)", w=np.ones((3, 130))))
+
+
+def test_a_function_that_calls_itself_is_refused():
+    proto = with_function("own.leaky(x)")
+    proto.functions[0].node[0].op_type, proto.functions[0].node[0].domain = "leaky", "own"
+    with pytest.raises(InputError, match="calls itself"):
+        adapters.load(proto)
+
+
+@pytest.mark.parametrize(
+    ("choice", "shift", "at", "expected"),
+    [
+        ("m = Greater(w, zero) c = Add(z, w)", 20.0, 1.0, 80.0),  # it meets the softplus, and is twice as steep
+        ("m = Less(w, five) c = Identity(z)", 15.0, -1.0, -15.0),  # the line is on the side where they part
+    ],
+)
+def test_a_line_that_is_not_the_limit_of_a_softplus_is_kept(choice, shift, at, expected):
+    body = f"w = Mul(x, gain) z = Add(w, shift) s = Softplus(z) {choice} t = Where(m, c, s) y = ReduceMean(t)"
+    graph = adapters.load(model(body, gain=30.0, shift=shift, zero=0.0, five=5.0), continuous=True).graph
+    assert "step" not in functions(graph) and evaluate(graph, [[at] * 3]) == pytest.approx(expected)
+
+
+def test_two_edges_on_one_side_of_zero_are_joined():
+    body = (
+        "d = Sub(x, half) a = Abs(d) m = Less(a, low) f = Cast<to=1>(m) p = Sub(x, low) q = Sub(x, high) "
+        "g = Mul(p, q) t = Mul(f, g) y = ReduceSum(t)"
+    )
+    graph = adapters.load(model(body, half=0.5, low=0.25, high=0.75), continuous=True).graph
+    assert "step" not in functions(graph)
+    assert evaluate(graph, POINTS)[:, 0] == pytest.approx(np.fmin((POINTS - 0.25) * (POINTS - 0.75), 0).sum(axis=1))
+
+
+def test_a_gap_is_magnified_by_the_top_of_a_joined_range():
+    x, mark = variable(1), constant(0.0)
+    output = (concat([x, apply("exp", x)]) * (x * 0.0 + mark))[1]
+    assert largest_effect(Graph(x, output), {mark: np.ones(1)}, np.inf, ReadRequest()) >= np.e

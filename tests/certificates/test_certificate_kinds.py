@@ -256,7 +256,16 @@ def test_the_checker_imports_nothing_of_the_engine():
     ours = {name for name in run.stdout.split() if name.startswith(("solvers.", "adapters", "llvmlite"))}
     # A graph's nodes name their functions, whose files also hold kernels. No replay calls those, as a test below shows.
     ours = {name for name in ours if not name.startswith(("solvers.functions", "solvers.native"))}
-    shared = ("claim", "graph", "differentiate", "multipliers", "blocks.division", "blocks.maxima", "blocks.slicing")
+    shared = (
+        "claim",
+        "graph",
+        "differentiate",
+        "multipliers",
+        "blocks.division",
+        "blocks.maxima",
+        "blocks.slicing",
+        "blocks.sums",
+    )
     assert ours - {"solvers.errors", "solvers.blocks"} == {f"solvers.{name}" for name in shared}
 
 

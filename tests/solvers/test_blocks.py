@@ -8,17 +8,19 @@ import pytest
 from claims import cube
 from planted_matrices import largest_block
 
-from certify.certificates.checker.checker import FailedError, check_proof
+from certify.certificates.checker.checker import FailedError, Parts, check_proof
 from certify.certificates.writing import subdivision
 from solvers.blocks.division import divided
 from solvers.blocks.maxima import candidates
 from solvers.blocks.slicing import Slicer
+from solvers.blocks.sums import BlockSum
 from solvers.chain import Chain
 from solvers.claim import Budget, Claim, Cover, Inequality
 from solvers.differentiate import gradient
 from solvers.evaluate import Evaluator
 from solvers.graph import affine, apply, concat, maximum, minimum, total, variable
 from solvers.matrix import Matrix
+from solvers.multipliers import Shares
 from solvers.taylor import Taylor
 
 X = variable(10)
@@ -26,12 +28,13 @@ BOWLS = [total(apply("square", X[2 * i : 2 * i + 2])) for i in range(5)]
 LARGEST = reduce(maximum, BOWLS)
 
 
-def decide(claim):
-    return Chain.parse("blocks", Taylor(keep_cover=True)).decide(claim, Budget().at_most(30)).answer
+def decide(claim, solver="blocks"):
+    return Chain.parse(solver, Taylor(keep_cover=True)).decide(claim, Budget().at_most(30)).answer
 
 
 def stored(answer):
-    return [subdivision(part) if isinstance(part, Cover) else part for part in answer.cover.parts]
+    parts = [subdivision(part) if isinstance(part, Cover) else part for part in answer.cover.parts]
+    return Parts(parts, answer.cover.shares)
 
 
 def in_region(*alternatives):
@@ -79,7 +82,7 @@ def test_a_planted_violation_is_never_proved_and_its_twin_replays():
     assert answer.status == "verified" and max(len(block.variables) for block in divided(problem.eased)) == 4
     assert check_proof(problem.eased, stored(answer), Budget())
     with pytest.raises(FailedError, match="5 blocks, and 4"):
-        check_proof(problem.eased, stored(answer)[1:], Budget())
+        check_proof(problem.eased, Parts(stored(answer).proofs[1:]), Budget())
     answer = decide(problem.false)
     assert answer.status == "refuted" or "one block fails" in answer.reason
 
@@ -115,3 +118,52 @@ def test_each_face_needs_only_its_own_block():
         claim = Claim("faces", X, cube(10, side).faces(), (Inequality(LARGEST, ">", 1.0),))
         assert [len(block.variables) for block in divided(claim)] == [2] * 5
         assert decide(claim).status == status
+
+
+def summed(c2):
+    """V = 1 + Σ log cosh(3 xᵢ), under xᵢ' = xᵢ³ - xᵢ + 0.2 sin xᵢ₋₁. Along one axis it rises past V = 3.31."""
+    value = total(apply("softplus", X * 6.0) - X * 3.0 - np.log(2)) + 1.0
+    rate = total(gradient(value, X) * (X * X * X - X + apply("sin", X[np.roll(np.arange(10), 1)]) * 0.2))
+    alternatives = Inequality(rate, "<", 0.0), Inequality(value, ">", c2), Inequality(value, "<", 1.05)
+    return Claim("sum", X, (cube(10, 2.0),), alternatives, np.zeros(10))
+
+
+def test_a_sum_of_blocks_proves_what_one_matrix_cannot_and_replays():
+    claim = summed(2.8)
+    answer = decide(claim, "sums")
+    assert answer.status == "verified" and decide(claim, "matrix").status == "unknown"
+    proof = stored(answer)
+    assert check_proof(claim, proof, Budget())
+    assert decide(summed(3.35), "sums").status != "verified"
+    shares = proof.shares
+    for changed in ({"bounds": shares.bounds - 1}, {"multipliers": -shares.multipliers}, {"floors": shares.floors[1:]}):
+        with pytest.raises(FailedError):
+            check_proof(claim, replace(proof, shares=replace(shares, **changed)), Budget())
+
+
+def test_the_parts_of_a_sum_add_up_to_the_alternatives_for_any_shares():
+    random, claim = np.random.default_rng(0), summed(2.8)
+    shares = Shares(*random.normal(size=(2, 10)), random.normal(size=(10, 10)), random.random(3))
+    point, (last, *parts) = random.normal(size=10), BlockSum(claim).parts(shares)
+
+    def excesses(one, at):
+        values = Evaluator([each.term for each in one.alternatives])(at)
+        return np.array(
+            [each.sign * (value.item() - each.bound) for each, value in zip(one.alternatives, values, strict=True)]
+        )
+
+    bounded, floors = np.split(np.array([excesses(part.claim, point[part.variables])[[0, -1]] for part in parts]), 2)
+    whole = excesses(claim, point)
+    assert bounded[:, 0].sum() + excesses(last.claim, [0.0])[0] == pytest.approx(shares.multipliers @ whole)
+    assert bounded[3, 1] + np.delete(floors[:, 0], [2, 3]).sum() == pytest.approx(whole[1])
+
+
+@pytest.mark.parametrize(("level", "holds"), [(3.3, True), (3.32, False)])
+def test_a_sum_on_the_faces(level, holds):
+    claim = Claim("faces", X, cube(10).faces(), summed(level).alternatives[1:2])
+    assert (decide(claim, "sums").status == "verified") == holds
+
+
+def test_a_level_that_links_all_its_variables_is_no_sum():
+    chain = total(apply("square", X - X[np.roll(np.arange(10), 1)]))
+    assert not BlockSum(Claim("linked", X, (cube(10),), (Inequality(chain, ">", -1.0),))).blocks

@@ -243,4 +243,4 @@ def test_the_default_chain_keeps_small_claims_for_boxes():
     for n, solver in ((3, "taylor"), (40, "matrix")):
         x = variable(n)
         turns = [turn.backend.name for turn in chain.turns if turn.suits(outside_ball(x, Inequality(x[0], "<", 2.0)))]
-        assert [name for name in turns if name != "dreal"] == [solver]
+        assert [name for name in turns if name not in ("dreal", "sums")] == [solver]

@@ -66,3 +66,11 @@ def test_grow_and_a_loop_alone_give_an_ellipsoid(tmp_path):
     alone = certify.check(None, system, c2="max", jobs=1)
     assert grown and alone and min(grown.check.to_json()["extent"]["half_axes"]) > 0.3
     assert grown.coverage == pytest.approx(alone.coverage, rel=0.5)
+
+
+def test_a_sum_of_blocks_is_proved_beyond_the_matrix_and_replays(tmp_path, run_certify):
+    (system := tmp_path / "ring.toml").write_text(ring("-{x} + 2*{x}^3", pull=0.1))
+    formula, proof = " + ".join(f"log(cosh(3*{state}))" for state in STATES), tmp_path / "proof.json"
+    result = certify.check(None, system, lyapunov=formula, c1=0.05, c2=1.0, eps=0.3, certificate=proof, jobs=1)
+    assert result.verdict == "verified" and result.conditions["decrease"].solver == "sums"
+    assert run_certify("replay", proof)[0] == 0

@@ -16,9 +16,10 @@ from certify.certificates.checker.boxes import BoxChecker
 from certify.certificates.checker.matrices import matrices_prove
 from certify.certificates.checker.points import fails_at, holds_at
 from solvers.blocks.division import divided
+from solvers.blocks.sums import BlockSum
 from solvers.claim import Box, Budget, Claim, Progress
 from solvers.graph import Array
-from solvers.multipliers import MatrixProof
+from solvers.multipliers import MatrixProof, Shares
 
 LEAF = -1  # in a tree
 _HALVINGS = 16  # for each variable: how much deeper than a stored box the check may go
@@ -38,7 +39,15 @@ class Subdivision:
     trees: tuple[list[int], ...]
 
 
-Proof: TypeAlias = Subdivision | MatrixProof | list["Proof"]  # a list has one for each block of the claim
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """A proof for each block of a claim. `shares` says that the blocks are those of a sum."""
+
+    proofs: "list[Proof]"
+    shares: Shares | None = None
+
+
+Proof: TypeAlias = Subdivision | MatrixProof | Parts
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +83,14 @@ def check_proof(claim: Claim, proof: Proof, budget: Budget) -> Counter[str]:
             if not matrices_prove(claim, proof, budget):
                 raise FailedError("its matrix inequalities cannot be confirmed")
         return Counter(matrices=len(proof.steps))
-    if not (blocks := divided(claim)) or len(blocks) != len(proof):
-        raise FailedError(f"it has {len(blocks)} blocks, and {len(proof)} are proved")
-    return sum((check_proof(block.claim, part, budget) for block, part in zip(blocks, proof, strict=True)), Counter())
+    if proof.shares is None:
+        blocks = divided(claim)
+    else:
+        blocks = whole.parts(proof.shares) if (whole := BlockSum(claim)).fits(proof.shares) else []
+    if not blocks or len(blocks) != len(proof.proofs):
+        raise FailedError(f"it has {len(blocks)} blocks, and {len(proof.proofs)} are proved")
+    pairs = zip(blocks, proof.proofs, strict=True)
+    return sum((check_proof(block.claim, part, budget) for block, part in pairs), Counter())
 
 
 def check_subdivision(claim: Claim, proof: Subdivision, budget: Budget) -> int:
