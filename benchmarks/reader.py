@@ -14,7 +14,6 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 _WHOLE = 11  # one model in this many also goes through all of `load`
-_ROUNDED_TO_ZERO = (10186, 31216)  # float32 gives an exact zero where the reals do not, and Log or Sign then shows it
 
 
 def main() -> int:
@@ -34,7 +33,6 @@ def main() -> int:
             outcome, cause = trial(drawn, whole=seed % _WHOLE == 0), ""
         except Exception as error:
             outcome, cause = "CRASHED", repr(error)
-        outcome = "rounding" if outcome == "DIFFERENT" and seed in _ROUNDED_TO_ZERO else outcome
         outcomes[outcome] += 1
         agreeing.update(drawn.operators if outcome == "same" else [])
         if outcome not in ("same", "refused"):

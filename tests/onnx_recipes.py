@@ -440,3 +440,16 @@ def _learned(b, operator, x):
         "FeatureVectorizer": (3, {"inputdimensions": [3]}),
     }[name]
     return b.emit(operator, x, like=(FLOAT, (2, width)), **settings)
+
+
+@recipe("RNN GRU LSTM")
+def _recurrent(b, operator, x):
+    need(x.kind in b.floats and b.stated > 6)
+    (gates, functions), steps = {"RNN": (1, 1), "GRU": (3, 2), "LSTM": (4, 3)}[operator], b.pick([1, 2])
+    weights = [b.weights(x.kind, [1, 2 * gates, size]) for size in (3, 2)]
+    weights.append(maybe(b, b.weights(x.kind, [1, 4 * gates])))
+    states = [b.shaped(x, (1, 1, 2)), maybe(b, b.shaped(x, (1, 1, 2))) if operator == "LSTM" else None]
+    settings = {"hidden_size": 2, "linear_before_reset": maybe(b, b.pick([0, 1]))}
+    settings["activations"] = maybe(b, [b.pick(["Tanh", "Sigmoid", "Relu"]) for _ in range(functions)])
+    inputs = b.shaped(x, (steps, 1, 3)), *weights, None, *states
+    return b.pick(b.emit(operator, *inputs, outputs=2 + (operator == "LSTM"), **settings))
