@@ -52,6 +52,13 @@ class OptimalControl:
             raise InputError(f"{system.name}: it has no inputs, so there is no controller to train. List `inputs`.")
         if system.cost is None:
             raise InputError(f"{system.name}: training minimises a cost, and it has none. Add [cost] with q and r.")
+        if system.stand_in_domain:
+            raise InputError(f"{system.name}: {system.stand_in_domain} Only `certify reach` does without.")
+        if system.angles:
+            raise InputError(
+                f"{system.name}: policy iteration learns no V that is periodic, as `angles` needs. Use `certify grow`, "
+                "or give the angle a range under [domain] in place of `angles`."
+            )
         self.system, self.cost = system, system.cost
         self.states = len(system.states)
         self.rest = system.state_at_rest

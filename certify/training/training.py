@@ -144,12 +144,12 @@ def _learner(method: str, options: dict[str, Any]) -> Callable[[OptimalControl, 
             'PINN-PI needs PyTorch, which is not installed. Run `pip install ".[torch]"` in the checkout of certify, '
             "or train with elm or sga."
         ) from error
-    learner, options = (getattr(module, METHODS[method] + part) for part in ("Learner", "Options"))
-    known = [field.name for field in fields(options)]
+    learner, settings = (getattr(module, METHODS[method] + part) for part in ("Learner", "Options"))
+    known = [field.name for field in fields(settings)]
     given = {name: value for name, value in options.items() if value is not None}
     if unknown := sorted(set(given) - set(known)):
         raise InputError(f"{method} has no setting `{unknown[0]}`. Its settings are {', '.join(known)}.")
-    return lambda problem, random: learner(problem, options(**given), random)
+    return lambda problem, random: learner(problem, settings(**given), random)
 
 
 def _describe(start: Any) -> str | list[str] | None:

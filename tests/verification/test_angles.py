@@ -93,3 +93,8 @@ def test_what_does_not_fit_a_circle_is_refused(more, value, words):
 def test_a_v_is_found_on_the_circle_and_runs_rest_after_whole_turns():
     assert certify.check(None, ROTOR, c2=0.5, eps="20%", jobs=1)
     assert certify.simulate(None, ROTOR, horizon=60).at_rest.all()
+
+
+def test_policy_iteration_refuses_a_circle():
+    with pytest.raises(certify.InputError, match="certify grow"):
+        certify.train("elm", ROTOR | {"cost": {"q": "w^2 + 1 - cos(a)", "r": 1}})
