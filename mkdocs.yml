@@ -53,7 +53,10 @@ nav:
       - Grow a region: growing.md
       - Bring your own controller: controllers.md
       - Prove the deployed loop: deployed.md
+      - Prove the loop on a clock: firmware.md
       - Meet timed requirements: reach.md
+      - Simulate: simulating.md
+      - After unknown: unknown.md
       - Gate a repository: gate.md
       - Repair a refuted model: retraining.md
       - Train by policy iteration: training.md

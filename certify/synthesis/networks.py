@@ -32,6 +32,7 @@ _FEATURES = 8  # whose squares add up to V
 _LARGEST_LAYER = 5000  # a layer of a user's model with more weights than this stays as it is
 _STRUCTURAL = (0.0, 0.5, 1.0)  # sums, signs and selections are written with these, and nobody learned them
 _DRIFT_PACE = 0.2
+_CONTEXT = 0.15  # scales the constants for the hidden layers, since curvature in them slows the proof near rest
 
 
 def widths_for(task: Task, variant: int = 0) -> tuple[int, ...]:
@@ -82,7 +83,9 @@ def value_network(task: Task, widths: Sequence[int], random: np.random.Generator
         slow = slow + chart.foreseen(state) if chart.predicts else slow
         terms = slow if context is None else concat([slow, products(context, slow)])
         seen = concat([slow, chart.versines(state)]) if angles else slow
-        features = affine(named["linear"], terms) + through_zero(inner, named["mixing"], seen, context)
+        features = affine(named["linear"], terms) + through_zero(
+            inner, named["mixing"], seen, context and context * _CONTEXT
+        )
         features = features + affine(named["versines"], seen[size:]) if angles else features
         value = total(features * features) * apply("exp", constant(named["gain"])) + affine(floor, seen * seen)
         value = value + total(apply("square", affine(named["own"], z[chart.fast]))) if chart.fast else value

@@ -49,7 +49,9 @@ def run_command(line, run_certify):
         target.write_text(out, encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/reach.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/python.md", "docs/reach.md", "docs/firmware.md"]
+)
 def test_a_page_works_as_typed(page, run_certify):
     names, ran = {}, 0
     for language, title, text in BLOCK.findall((ROOT / page).read_text(encoding="utf-8")):
@@ -108,6 +110,7 @@ SCRIPTS = {
     "paper/verification.py": (["--sizes", "1"], "| elm | 1 | 50 | verified", "torch"),
     "sb3/train.py": (["--steps", "120", "--out", "policy.onnx"], "mean reward", "stable_baselines3"),
     "python_control.py": ([], "VERIFIED", "control"),
+    "motor/run.py": (["--seconds", "600"], "load of 0.02 N m, it settles at 220", None),
     "deploy/run.py": (["--seconds", "600"], "starts in the region end in the ball", None),
 }
 
@@ -122,7 +125,7 @@ def test_a_script(name, monkeypatch, capsys):
     arguments, printed, needed = SCRIPTS[name]
     if needed:
         pytest.importorskip(needed)
-    if name.startswith("deploy") and not shutil.which("cc"):
+    if name.endswith("run.py") and not shutil.which("cc"):
         pytest.skip("no C compiler on PATH")
     script = Path("examples", name)
     monkeypatch.syspath_prepend(script.parent)
