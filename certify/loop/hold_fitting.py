@@ -101,6 +101,8 @@ class HoldFitter:
         nodes = walk([self._plant.system.dynamics.output])
         kinked = any(isinstance(node, Apply) and node.function.name in ("abs", "relu") for node in nodes)
         choices = [(0, 1), (1, 1), (2, 1), (3, 1), (2, 2), (3, 2), (2, 4), (3, 4), (2, 8), (2, 16)]
+        if kinked:  # no degree follows a kink, so only shorter strides help
+            choices = [(0, 1), (1, 1), (1, 2), (1, 4)]
         for degree, strides in choices:
             span = self._clock / strides
             with suppress(ValueError):  # the linear part overflows in so long a stride

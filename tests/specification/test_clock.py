@@ -89,7 +89,7 @@ TWINS = {
     ),
     "uncertain on a clock": (
         "decrease",
-        ({"rate": "a*x + u", "parameters": {"a": 1}, "uncertain": {"a": [0, 1.5]}, "deploy": CLOCK}, {}),
+        ({"rate": "a*x + u", "parameters": {"a": 1}, "uncertain": {"a": [0, 1.5]}, "deploy": CLOCK}, {"c1": 0.004}),
         ({"uncertain": {"a": [0, 4]}}, {}),
     ),
     "scheduled": (
@@ -122,7 +122,7 @@ def test_a_true_statement_and_its_false_twin_both_replay(name, tmp_path):
 
 def test_a_parameter_may_move_after_the_controller_is_told_it():
     tables = TWINS["scheduled"][1][0] | {"deploy": CLOCK}
-    assert not check(tables) and check(tables | {"uncertain": {"a": [0.8, 1.2]}})
+    assert not check(tables, c1=0.004) and check(tables | {"uncertain": {"a": [0.8, 1.2]}}, c1=0.004)
 
 
 def test_a_refutation_names_the_constants_and_the_memory():
