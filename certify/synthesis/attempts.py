@@ -100,6 +100,12 @@ class Attempt:
         return float(np.linalg.norm(np.nan_to_num(slopes))) or 1.0
 
     @property
+    def awaits_hold(self) -> bool:
+        """Whether time ran out on the bound of a hold. Every V needs that proof, so no training shortens it."""
+        finding = self.result.findings.get("enclosure")
+        return bool(self.result.setting.clocked and finding and finding.ruling.answer.reason == "time ran out")
+
+    @property
     def lowest_stuck(self) -> float | None:
         """The least V at which the proof of a loop on a clock was left no room, if nothing else is wrong."""
         points = np.vstack(list(self.points.values()))

@@ -165,7 +165,7 @@ class Growth:
             with np.errstate(all="ignore"):
                 learner.train(schedule, budget)
                 pace = (time.monotonic() - began) / max(learner.steps - before, 1)
-                attempt = self._test(learner, schedule, budget if last else budget.at_most(limit))
+                attempt = self._test(learner, schedule, budget, math.inf if last else limit)
             allowed -= min(steps, learner.steps - before)
             if attempt is not None and attempt.rejected:
                 imitation *= _CLOSER
@@ -188,9 +188,13 @@ class Growth:
             elif excess < 2:
                 steps *= _LONGER
 
-    def _test(self, learner: Learner, schedule: Schedule, budget: Budget) -> Attempt | None:
+    def _test(self, learner: Learner, schedule: Schedule, budget: Budget, limit: float) -> Attempt | None:
         """None if the region is no larger than the best, and so not worth a proof."""
-        attempt = None if budget.spent else self._loop.test(learner, schedule, budget, patient=False)
+        attempt = None if budget.spent else self._loop.test(learner, schedule, budget.at_most(limit), patient=False)
+        if attempt is not None and attempt.awaits_hold and not budget.spent:
+            attempt = self._loop.examine(
+                attempt.models, budget.at_most(budget.seconds_left / 2), attempt.result.levels.c2
+            )
         if attempt is None or attempt.rejected:
             return attempt if attempt is not None and attempt.rejected == COSTLY else None
         self._offer(attempt, learner)

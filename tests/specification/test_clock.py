@@ -87,11 +87,6 @@ TWINS = {
         ({"rate": "x + u", "parameters": {"a": 1}, "uncertain": {"a": [0.7, 1]}, "limits": {"u": ["-a", "a"]}}, {}),
         ({"uncertain": {"a": [0.6, 1]}}, {}),
     ),
-    "uncertain on a clock": (
-        "decrease",
-        ({"rate": "a*x + u", "parameters": {"a": 1}, "uncertain": {"a": [0, 1.5]}, "deploy": CLOCK}, {"c1": 0.004}),
-        ({"uncertain": {"a": [0, 4]}}, {}),
-    ),
     "scheduled": (
         "decrease",
         (
@@ -118,6 +113,13 @@ def test_a_true_statement_and_its_false_twin_both_replay(name, tmp_path):
     twin = check(tables | changed_tables, certificate=path, **options | changed_options)
     assert twin.conditions[condition].status == "refuted" and f"`{condition}` fails at" in str(twin)
     assert replay(read_certificate(path), Budget()).conditions[condition].status == "refuted"
+
+
+def test_a_parameter_that_jumps_within_a_hold():
+    tables = {"rate": "a*x + u", "parameters": {"a": 1}, "uncertain": {"a": [0, 1.5]}, "deploy": CLOCK}
+    assert check(tables, c1=0.004)
+    twin = check(tables | {"uncertain": {"a": [0, 2.3]}}, c1=0.004)
+    assert not twin and "seems to fail" in twin.conditions["decrease"].reason
 
 
 def test_a_parameter_may_move_after_the_controller_is_told_it():
