@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from certify.certificates.checker.checker import LEAF, Parts, Proof, Subdivision
+from certify.certificates.checker.checker import LEAF, DividedProof, Proof, Subdivision
 from certify.certificates.contents import (
     FORMAT,
     VERSION,
@@ -360,7 +360,7 @@ def _condition(table: dict[str, Any], system: System) -> StoredCondition:
 def _proof(table: Any, whole: bool = True) -> Proof:
     if whole and isinstance(table, dict) and "parts" in table:
         parts = [_proof(part, whole=False) for part in _field(table, "parts", list)]
-        return Parts(parts, _shares(table["shares"]) if "shares" in table else None)
+        return DividedProof(parts, _shares(table["shares"]) if "shares" in table else None)
     if isinstance(table, dict) and "steps" in table:
         return MatrixProof(_listed(table, "centre"), tuple(map(_matrix_step, _field(table, "steps", list))))
     return _subdivision(table)

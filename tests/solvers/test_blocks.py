@@ -8,7 +8,7 @@ import pytest
 from claims import cube
 from planted_matrices import largest_block
 
-from certify.certificates.checker.checker import FailedError, Parts, check_proof
+from certify.certificates.checker.checker import DividedProof, FailedError, check_proof
 from certify.certificates.writing import subdivision
 from solvers.blocks.division import divided
 from solvers.blocks.maxima import candidates
@@ -34,7 +34,7 @@ def decide(claim, solver="blocks"):
 
 def stored(answer):
     parts = [subdivision(part) if isinstance(part, Cover) else part for part in answer.cover.parts]
-    return Parts(parts, answer.cover.shares)
+    return DividedProof(parts, answer.cover.shares)
 
 
 def in_region(*alternatives):
@@ -82,7 +82,7 @@ def test_a_planted_violation_is_never_proved_and_its_twin_replays():
     assert answer.status == "verified" and max(len(block.variables) for block in divided(problem.eased)) == 4
     assert check_proof(problem.eased, stored(answer), Budget())
     with pytest.raises(FailedError, match="5 blocks, and 4"):
-        check_proof(problem.eased, Parts(stored(answer).proofs[1:]), Budget())
+        check_proof(problem.eased, DividedProof(stored(answer).proofs[1:]), Budget())
     answer = decide(problem.false)
     assert answer.status == "refuted" or "one block fails" in answer.reason
 

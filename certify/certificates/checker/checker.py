@@ -40,14 +40,14 @@ class Subdivision:
 
 
 @dataclass(frozen=True, eq=False)
-class Parts:
+class DividedProof:
     """A proof for each block of a claim. `shares` says that the blocks are those of a sum."""
 
     proofs: "list[Proof]"
     shares: Shares | None = None
 
 
-Proof: TypeAlias = Subdivision | MatrixProof | Parts
+Proof: TypeAlias = Subdivision | MatrixProof | DividedProof
 
 
 @dataclass(frozen=True, eq=False)
