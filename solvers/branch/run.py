@@ -16,6 +16,7 @@ from solvers.claim import Answer, Box, Budget, Claim, Progress
 from solvers.graph import Array
 from solvers.search import Lookout
 
+_PROBES = 64
 _SUSPECTS = 16
 _LOOK_SHARE = 0.02  # of the time goes to trying them
 _GRACE = 0.5  # seconds to go on looking for a counterexample, once a proof is out of reach
@@ -126,12 +127,14 @@ class Run:
     def _look(self, tree: Tree, bounder: Bounder, batch: Boxes, suspects: Array) -> None:
         start, self._next_look = time.monotonic(), math.inf
         self.lookout.examine(tree.frame.to_states(suspects) if tree.frame else suspects)
-        points = np.vstack([suspects, batch.low[:: len(batch) // _SUSPECTS + 1], batch.high[-_SUSPECTS:]])
-        if tree.boxes > self.patience and not tree.given_up and len(points := points[~bounder(points, points).closed]):
-            # Bounded errors leave the claim open at a single point, so no box around that can be closed.
-            with self.lock:
-                tree.stuck.append(replace(batch[np.zeros(len(points), dtype=int)], low=points, high=points))
-                tree.given_up += len(points)
+        if tree.boxes > self.patience and not tree.given_up:
+            points = np.vstack([suspects, _points_near(tree, batch)])
+            # Bounded errors can leave the claim open at a single point, and then no box around that can be closed.
+            if len(points := points[~bounder(points, points).closed]):
+                self.lookout.examine(tree.frame.to_states(points) if tree.frame else points)
+                with self.lock:
+                    tree.stuck.append(replace(batch[np.zeros(len(points), dtype=int)], low=points, high=points))
+                    tree.given_up += len(points)
         self._next_look = start + (time.monotonic() - start) / _LOOK_SHARE
 
     def _search(self) -> None:
@@ -162,3 +165,12 @@ def branch_and_bound(claim: Claim, bounder: Bounder, budget: Budget) -> Answer:
     run.lookout.search(budget)
     run.advance(jobs=1)
     return run.answer()
+
+
+def _points_near(tree: Tree, batch: Boxes) -> Array:
+    """Boxes crowd along the edge of a set that stays open, so these points step off them, by lengths of all sizes."""
+    random = np.random.default_rng(tree.boxes)
+    boxes = batch[random.integers(len(batch), size=_PROBES)]
+    low, high = tree.roots.low[boxes.region], tree.roots.high[boxes.region]
+    steps = random.normal(size=low.shape) * 2.0 ** -random.uniform(1, 12, (_PROBES, 1))
+    return np.asarray(np.clip(boxes.middle + steps * (high - low), low, high))
