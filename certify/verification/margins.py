@@ -169,7 +169,9 @@ class _End:
 class _RangeSearch:
     def __init__(self, nominal: Verification, watch: Watcher | None, steady: bool) -> None:
         self._problem, self._system, levels = nominal.problem, nominal.problem.system, nominal.levels
-        self._options = replace(nominal.options, c1=levels.c1, c2=levels.c2, eps=nominal.eps, certificate=None)
+        # The error of a hold grows with a range, and the highest c1 leaves it no room. The ball and the region stay.
+        c1 = nominal.options.c1 if nominal.setting.clocked else levels.c1
+        self._options = replace(nominal.options, c1=c1, c2=levels.c2, eps=nominal.eps, certificate=None)
         self._judge = Judge(make_chain(self._problem, self._options), watch)
         self._rigorous = nominal.rigorous  # the output says whether that check is, and the ranges must be no less so
         self._level, self._steady, self._cut_short = levels.c2, steady, False

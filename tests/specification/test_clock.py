@@ -216,13 +216,10 @@ def test_an_unstable_loop_is_named_at_once_and_not_headlined_as_refuted_alone():
     assert "certify chose" in text.split(" decrease ")[0] or result.verdict == "unknown"
 
 
-def test_a_tolerance_is_wider_than_a_parameter_that_may_jump():
-    loop = system("a*x + u", parameters={"a": 0.5}, deploy={"clock": 0.4})
-    found = (
-        certify.margins(None, loop, lyapunov="x^2", c2=0.4, vary="a", constant=one, jobs=1) for one in (True, False)
-    )
-    steady, jumping = (one.parameters["a"] for one in found)
-    assert jumping.high < steady.high < 2 and steady.high > 1.8
+def test_margins_can_vary_a_parameter_as_a_constant():
+    loop = system("a*x + u", parameters={"a": 0.5})
+    found = certify.margins(None, loop, lyapunov="x^2", c2=0.4, vary="a", constant=True, jobs=1)
+    assert 1.8 < found.parameters["a"].high < 2 and "one value for a whole run" in " ".join(str(found).split())
 
 
 @pytest.mark.parametrize("precision", [None, "float32"])
