@@ -12,6 +12,7 @@ from solvers.claim import Budget, Claim
 from solvers.descent import Landscape, descend
 from solvers.graph import Array
 
+_MANY_VARIABLES = 16
 _landscapes: WeakKeyDictionary[Claim, Landscape] = WeakKeyDictionary()
 
 
@@ -28,7 +29,10 @@ def sample(claim: Claim, count: int, random: np.random.Generator) -> Array:
     points = low + (high - low) * random.random(low.shape)
     focus = 0.5 * low + 0.5 * high if claim.focus is None else np.clip(claim.focus, low, high)
     pull = np.where(np.arange(count) % 2, 10 ** (-2.5 * random.random(count) ** 2), 1.0)
-    return np.asarray(np.clip(focus + (points - focus) * pull[:, None], low, high))
+    offsets = (points - focus) * pull[:, None]
+    if (size := claim.input.size) > _MANY_VARIABLES:  # a level set reaches furthest where few of them are off the focus
+        offsets[: count // 2] *= random.random((count // 2, size)) < 2 / size
+    return np.asarray(np.clip(focus + offsets, low, high))
 
 
 def explore(claim: Claim, seed: int, effort: float, starts: Array | None, steps: Iterable[int]) -> tuple[Array, Array]:
@@ -79,7 +83,7 @@ def counterexamples(
     budget: Budget | None = None,
 ) -> Array:
     """Distinct points that seem to break the claim, worst first."""
-    points, slack = explore(claim, seed, effort, starts, _steps(6 + 3 * min(claim.input.size, 16), budget))
+    points, slack = explore(claim, seed, effort, starts, _steps(6 + 3 * min(claim.input.size, _MANY_VARIABLES), budget))
     points = points[slack <= 0]
     _, first = np.unique(np.round(points / landscape(claim).scale * 1000), axis=0, return_index=True)
     return points[np.sort(first)[:count]]

@@ -32,6 +32,7 @@ class Planted:
     about: str
     false: Claim
     eased: Claim
+    point: np.ndarray  # at which the false one fails
 
 
 def _above(value, random):
@@ -66,7 +67,7 @@ def pushed(seed, push, most_states=24):
 
     bound = _above(exact(margin, point.tolist())[0], random)
     eased = claim(margin, 0.99 * bound) if push == "none" else claim(size * (1.5 * decay) - gain, 0.0)
-    return Planted(f"{push}, seed {seed}, {n} states", claim(margin, bound), eased)
+    return Planted(f"{push}, seed {seed}, {n} states", claim(margin, bound), eased, point)
 
 
 def largest_block(seed, blocks=5):
@@ -80,11 +81,11 @@ def largest_block(seed, blocks=5):
     pull = np.where(np.arange(2 * blocks) // 2 == weak, 0.75, 0.25)
     rate = total(gradient(value, x) * (x[np.roll(np.arange(2 * blocks), -2)] * pull - x))
     point = np.zeros(2 * blocks)
-    point[2 * weak], point[(2 * weak + 2) % len(point)] = 0.5, 0.5 - 2.0**-54
+    point[2 * weak], point[(2 * weak + 2) % len(point)] = 0.5 + 1e-9, 0.5
 
     def claim(bound):
         alternatives = Inequality(rate, "<", -bound), Inequality(value, ">", 1.0), Inequality(value, "<", 0.25)
         return Claim("largest", x, (Box(-2 * np.ones(x.size), 2 * np.ones(x.size)),), alternatives, np.zeros(x.size))
 
     bound = float(-exact(rate, point.tolist())[0]) * 1.001  # the division rounds nothing, so this tests it as well
-    return Planted(f"blocks, seed {seed}", claim(bound), claim(0.9 * bound))
+    return Planted(f"blocks, seed {seed}", claim(bound), claim(0.9 * bound), point)
