@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from certify.specification.base import Condition, Setting, level_first
 from certify.specification.conditions import specify
 from certify.specification.levels import Levels
@@ -17,6 +19,7 @@ from solvers.blocks.backend import MOST_FOR_BOXES
 from solvers.claim import Budget, Claim, Inequality
 from solvers.evaluate import Evaluator
 from solvers.graph import Array
+from solvers.matrix.shapes import level_shape
 from solvers.search import counterexamples, weakest_point
 
 _BACK_OFF = 0.004  # of c - V(x*): room for the proof, within the 1% that is promised
@@ -56,7 +59,8 @@ class Chooser:
         off_faces = replace(self._template, inward=False, request=replace(self._request, c2=None))
         for condition in specify(off_faces if by_matrices and options.c2 == "max" else self._template):
             for claim in condition.limit_claims() if condition.limits in self._ceilings else ():
-                self._estimate(condition, claim)
+                on_faces = by_matrices and claim.input is loop.x and len(claim.regions) > 2
+                self._estimate(condition, claim, self._touching_points() if on_faces else None)
         if self._ceilings.get("c2") == math.inf:
             self._ceilings["c2"] = self._above_all()
         self._widest = self._ceilings.get("c2", math.inf)
@@ -133,6 +137,19 @@ class Chooser:
         highest = Claim("highest", loop.x, (loop.domain,), (Inequality(loop.value, "<", self._bottom),))
         point = weakest_point(highest, budget=self._budget)
         return math.inf if point is None else self._bottom + (self._value(point) - self._bottom) * (1 + 2 * _BACK_OFF)
+
+    def _touching_points(self) -> Array | None:
+        """Where an ellipsoid like V's level sets would first touch a face. Samples cannot cover so many faces."""
+        loop, domain = self._loop, self._loop.domain
+        level = self._value(np.append(domain.high[0], loop.equilibrium[1:]))
+        with np.errstate(all="ignore"):
+            shape = level_shape(loop.value, level, loop.x, domain, loop.equilibrium)
+        if shape is None or len(shape.variables) < loop.x.size:
+            return None
+        spread = np.linalg.inv(shape.metric.T @ shape.metric)
+        offsets = [((side - shape.centre) / spread.diagonal())[:, None] * spread for side in (domain.low, domain.high)]
+        points = np.clip(shape.centre + np.vstack(offsets), domain.low, domain.high)
+        return np.asarray(points[np.argsort(self._evaluate(points)[0][:, 0])[:16]])
 
     def _lowest_point(self) -> Array:
         """With memory, waiting commands or constants, the start at x* need not be where V is least."""

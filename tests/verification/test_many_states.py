@@ -74,3 +74,11 @@ def test_a_sum_of_blocks_is_proved_beyond_the_matrix_and_replays(tmp_path, run_c
     result = certify.check(None, system, lyapunov=formula, c1=0.05, c2=1.0, eps=0.3, certificate=proof, jobs=1)
     assert result.verdict == "verified" and result.conditions["decrease"].solver == "sums"
     assert run_certify("replay", proof)[0] == 0
+
+
+def test_the_default_level_is_the_least_on_any_of_many_faces():
+    x, factor = variable(40), np.eye(40) + np.random.default_rng(0).normal(size=(40, 40)) / 10
+    system = parse_system(plant_text(**{f"x{i}": f"-x{i}" for i in range(40)}), "decay")
+    result = certify.check(Graph(x, total(apply("square", affine(factor, x)))), system, jobs=1)
+    least = 1 / np.linalg.inv(factor.T @ factor).diagonal().max()
+    assert result.verdict == "verified" and 0.99 * least < result.levels.c2 < least
