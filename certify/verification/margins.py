@@ -20,7 +20,7 @@ from certify.systems.system import System
 from certify.verification.bisection import narrow
 from certify.verification.decision import Decision
 from certify.verification.outcome import Verification
-from certify.verification.prover import make_chain
+from certify.verification.prover import complete, make_chain
 from certify.verification.rulings import Judge, Watcher
 from solvers.claim import Budget
 from solvers.errors import InputError
@@ -188,8 +188,10 @@ class _RangeSearch:
             down = self._end(
                 lambda end: axis.loop_over(end, high), low, -axis.scale, budget.at_most(budget.seconds_left / 2)
             )
-            # Claims at one instant hold on the union of two ranges. A held command may meet both, so those are joined.
-            low = down.proved if self._problem.loop.closed.timing.sampled else low
+            # Claims at one instant hold on the union of two ranges. But a command that is held or waits may meet both,
+            # and a constant may step from one to the other, so for such loops the two are proved as one.
+            closed = self._problem.loop.closed
+            low = down.proved if closed.timing.sampled or not closed.plain else low
         if job.name == "delay" and not job.is_parameter and not axis.period:
             self.found[job] = Margin(0.0, 0.0, 0.0)
             del self._axes[job]  # with no period there is no delay to vary
@@ -308,6 +310,7 @@ class _RangeSearch:
                 loop = replace(loop, function=Graph(x := variable(size), loop.function(x[: loop.x.size])))
             problem = replace(self._problem, system=system, loop=loop.under(system))
             result = Decision(problem, self._options, self._judge, allowed).run(prove)
+            result = complete(result, allowed) if result.conditions_hold and not result else result  # such as [start]
             failures.extend([distance] if result.verdict == "refuted" else [])
             return result
 
@@ -318,7 +321,7 @@ class _RangeSearch:
             nonlocal patience, laboured
             began = time.monotonic()
             result = trial(distance, True, budget.at_most(min(patience, 0.6 * budget.seconds_left)))
-            if holds := result.conditions_hold and (result.rigorous or not self._rigorous):
+            if holds := bool(result) and (result.rigorous or not self._rigorous):
                 proved.append(distance)
                 patience = max(_LEAST_PROOF_SECONDS, 4 * (time.monotonic() - began))
             laboured |= result.verdict == "unknown" and time.monotonic() - began > _LEAST_PROOF_SECONDS / 2
