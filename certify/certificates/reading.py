@@ -333,9 +333,9 @@ def _funnel(table: dict[str, Any] | None, system: System) -> Funnel | None:
         return None
     n, clocked = len(system.loop_states), system.deploy.clock is not None and bool(system.inputs)
     level, rate, radius = (float(_numbers(table, key, ())) for key in ("level", "rate", "radius"))
-    shapes = [
-        (_numbers(one, "centre", (n,)), _numbers(one, "metric", (n, n))) for one in _field(table, "ellipsoids", list)
-    ]
+    listed = _field(table, "ellipsoids", list)
+    n = max([n, *(len(_field(one, "centre", list)) for one in listed)])  # a recurrent controller adds its hidden state
+    shapes = [(_numbers(one, "centre", (n,)), _numbers(one, "metric", (n, n))) for one in listed]
     by_directions = _field({"by_directions": False} | table, "by_directions", bool)
     try:
         hold = _hold(_field(table, "hold", dict), system) if clocked else None

@@ -12,7 +12,7 @@ from certify.certificates.checker.functions import UnknownRuleError
 from certify.certificates.contents import Certificate, StoredCondition, file_hash
 from certify.specification.base import Condition, Setting
 from certify.specification.conditions import disproof, specify
-from certify.specification.problem import Problem, load_problem, written_value
+from certify.specification.problem import Problem, load_policy, load_problem, written_value
 from solvers.claim import Budget, Claim, Progress
 
 ReplayStatus = Literal["verified", "refuted", "unknown", "failed"]
@@ -47,6 +47,8 @@ def replay(certificate: Certificate, budget: Budget, watch: Watcher | None = Non
         return Replay("failed", str(error))
     if not levels.c1 < levels.c2:
         return Replay("failed", "c1 is not below c2")
+    if certificate.funnel and len(certificate.funnel.ellipsoids[0].centre) != problem.loop.x.size:
+        return Replay("failed", "its funnel is for a loop with another number of states")
     setting = Setting(
         problem.loop,
         levels,
@@ -81,7 +83,9 @@ def _load(certificate: Certificate) -> Problem:
     for path, digest in certificate.files.items():
         if file_hash(path) != digest:
             raise FailedError(f"{os.path.normpath(path)} is not the file that was checked: its SHA-256 differs")
-    policy, policy_output = (controller.files[0][0], controller.output) if controller else (None, None)
+    policy, policy_output = None, controller.output if controller else None
+    if controller:  # first, since V also takes the hidden state of a recurrent one
+        system, policy = load_policy(controller.files[0][0], system, policy_output)
     function, output = (
         (written_value(system, value), None) if isinstance(value, str) else (value.files[0][0], value.output)
     )

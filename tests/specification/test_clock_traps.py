@@ -1,6 +1,16 @@
-"""Loops whose memory, waiting commands or constants once made a reported range wider than the true one."""
+"""Memory, waiting commands and constants are easy to overlook in what is built on a check: margins and replay."""
+
+import json
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
 
 import certify
+from certify.certificates.contents import checksum
+from certify.certificates.reading import read_certificate
+from certify.certificates.replaying import replay
+from solvers.claim import Budget
 
 ONE_STATE = {"states": ["x"], "inputs": ["u"], "domain": {"x": [-1, 1]}}
 QUICKLY = {"jobs": 1, "timeout": 120}
@@ -46,3 +56,25 @@ def test_a_margin_keeps_a_step_from_one_end_of_its_range_to_the_other():
     }
     found = margins(tables, "r", lyapunov="(x - r)^2", c1=0.01, c2=0.36, eps=0.2, step="r=2").parameters["r"]
     assert 0.4 < found.high - found.low <= 0.5
+
+
+def test_a_recurrent_controller_replays_with_a_funnel_of_its_own_size_only(tmp_path):
+    def port(name):
+        return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [1, 1])
+
+    products = (("x", "gain", "now"), ("h", "tenth", "earlier"), ("x", "tenth", "next_h"))
+    nodes = [helper.make_node("MatMul", [left, right], [out]) for left, right, out in products]
+    nodes.append(helper.make_node("Add", ["now", "earlier"], ["u"]))
+    weights = [numpy_helper.from_array(np.float32([[one]]), name) for name, one in (("gain", -4), ("tenth", 0.1))]
+    graph = helper.make_graph(nodes, "recurrent", [port("x"), port("h")], [port("u"), port("next_h")], weights)
+    model, path = tmp_path / "controller.onnx", tmp_path / "proof.json"
+    onnx.save(helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8), model)
+    system = certify.load_system(ONE_STATE | {"dynamics": {"x": "u"}, "deploy": {"clock": 0.1}})
+    options = {"lyapunov": "x^2", "c2": 0.5, "eps": 0.3, "require_asymptotic": True}
+    assert certify.check(None, system, controller=model, certificate=path, **options | QUICKLY)
+    assert replay(read_certificate(path), Budget()).verdict == "verified"
+
+    document = json.loads(path.read_text())
+    document["funnel"]["ellipsoids"] = [{"centre": [0], "metric": [[1]]}]
+    path.write_text(json.dumps(document | {"checksum": checksum(document)}))
+    assert "another number of states" in replay(read_certificate(path), Budget()).reason
