@@ -12,7 +12,7 @@ from planted_matrices import PUSHES, pushed
 
 from certify.certificates.checker.chords import confirmed
 from certify.certificates.checker.linearised import Linearised
-from certify.certificates.checker.matrices import matrices_prove
+from certify.certificates.checker.matrices import _positive, matrices_prove
 from solvers.chain import Chain
 from solvers.claim import Box, Budget, Claim, Inequality
 from solvers.functions import FUNCTIONS
@@ -244,3 +244,18 @@ def test_the_default_chain_keeps_small_claims_for_boxes():
         x = variable(n)
         turns = [turn.backend.name for turn in chain.turns if turn.suits(outside_ball(x, Inequality(x[0], "<", 2.0)))]
         assert [name for name in turns if name not in ("dreal", "sums")] == [solver]
+
+
+def test_the_checker_counts_the_doubt_of_a_line_and_the_range_of_the_unknowns():
+    """Each line is a constant, the coefficient of one unknown, and a doubt."""
+
+    def positive(line, of_cube):
+        return _positive([(np.ones(1), np.array([line]), np.array([[1.0, 0.0, 0.0]]))], of_cube)
+
+    assert positive([1.0, 0.5, 0.0], 0.25) and positive([1.0, 0.5, 0.4], 0.25)
+    assert not positive([1.0, 0.5, 0.6], 0.25) and not positive([1.0, 1.1, 0.0], 0.55)
+
+
+def test_a_step_that_does_not_switch_has_flat_chords():
+    centre = np.array([-2.0, 2.0])
+    assert np.abs(sectors.sector("step", centre, centre - 1, centre + 1).chords).max() < 1e-50
