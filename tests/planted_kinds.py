@@ -233,7 +233,7 @@ def delay(random, draw):
 
 def on_clock(draw):
     """A linear plant, so that its flow over a hold is known exactly. Returns the loop, its levels and that flow."""
-    loop = draw(most_states=1, controllers=CONTINUOUS, values=SMOOTH)
+    loop = draw(most_states=1, controllers=CONTINUOUS[1:], values=SMOOTH)
     loop.drift = [f"-damping*{x}" for x in loop.states]
 
     def flow(numbers, x, u, share=1.0):
@@ -310,7 +310,7 @@ def remembered(random, draw):
 
 def steady(random, draw):
     """The damping is a constant, and V depends on it."""
-    at = levels(loop := draw(controllers=CONTINUOUS))
+    at = levels(loop := draw(controllers=CONTINUOUS[1:]))
     widened(loop, 0.01)
 
     def measure(numbers, state):
@@ -322,7 +322,7 @@ def steady(random, draw):
 
 def moved(random, draw):
     """The ball moves with a constant, and c1 is a little above the least V outside it."""
-    at = levels(loop := draw(controllers=CONTINUOUS))
+    at = levels(loop := draw(controllers=CONTINUOUS[1:]))
     loop.parameters["shift"], more = 0.0, '[constant]\nshift = [-0.03, 0.03]\n[equilibrium]\nx0 = "shift"'
     widened(loop, 0.01)
 

@@ -11,7 +11,7 @@ from torch import nn
 import adapters
 from certify.systems.linear import lqr
 from certify.systems.system import System
-from certify.training.problem import Problem
+from certify.training.problem import OptimalControl
 from solvers.evaluate import evaluate
 from solvers.graph import Array, Graph, maximum, minimum, variable
 
@@ -25,7 +25,7 @@ class Plants(VecEnv):
     """Many copies of a plant. Observations are in half-widths of the domain, and actions in the most that LQR uses."""
 
     def __init__(self, system: System) -> None:
-        self.problem = Problem(system)
+        self.problem = OptimalControl(system)
         self.authority = np.abs(lqr(system).gain) @ self.problem.half_width
         self.random = np.random.default_rng(0)
         self.typical_cost = self.problem.at(self.problem.uniform(1000, self.random)).state_cost.mean()

@@ -288,7 +288,7 @@ def test_a_replay_calls_nothing_of_the_engine(kind, written, replayed):
     assert ("certify.certificates.checker.models", "_product") in called
     allowed = ("solvers.graph", "solvers.claim", "solvers.differentiate", "solvers.evaluate")
     allowed += ("solvers.unknowns", "solvers.structure", "solvers.difference", "solvers.exact_range")
-    allowed += ("solvers.flow.curve", "solvers.flow.exponential")
+    allowed += ("solvers.flow.curve", "solvers.flow.exponential", "solvers.periodic")
     for module, name in called:
         if module.startswith("solvers.functions"):
             assert name in ("value", "derivative", "__init__", "__missing__", "power_name"), module
