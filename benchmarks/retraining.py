@@ -32,7 +32,7 @@ import certify
 from certify.specification.problem import load_problem
 from certify.synthesis.attempts import schedule_for
 from certify.synthesis.learner import Schedule
-from certify.training.problem import Problem
+from certify.training.problem import OptimalControl
 from solvers.evaluate import evaluate
 
 TARGETS = {"pendulum": 0.9, "lorenz": 0.9, "cartpole": 0.8}  # the share of the seeds that must end verified
@@ -53,7 +53,7 @@ class Run:
 def paper_network(system: str, seed: int, steps: int) -> torch.nn.Module:
     """Two iterations from LQR, each with this many Adam steps on the squared residual and V(x*)²."""
     torch.manual_seed(seed)
-    problem = Problem(certify.load_system(system))
+    problem = OptimalControl(certify.load_system(system))
     points = problem.uniform(500 * problem.states, np.random.default_rng(seed))
     samples, effort = problem.at(points), evaluate(problem.lqr.controller, points) - problem.system.input_at_rest
     layers = [torch.nn.Linear(problem.states, _WIDTH), torch.nn.Tanh(), torch.nn.Linear(_WIDTH, 1)]

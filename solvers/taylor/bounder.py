@@ -28,7 +28,6 @@ _BATCH_WORK = 6e-3  # nominal seconds, so that Python's part is small and Ctrl-C
 _BOX_WORK = 4e-7  # NumPy's part in each box
 _LIMITS: list[Any] = []  # one for each `one_blas_thread` that is open, in any thread
 _LIMITS_LOCK = threading.Lock()
-_THINNEST = 2.0**11  # times narrower than the widest side: beyond this, an axis's score falls
 
 
 class TaylorBounder:
@@ -152,8 +151,6 @@ class TaylorBounder:
         scores = (blame + shape * (gap / (shape.sum(axis=0) + TINY))).T
         total = scores.sum(axis=1, keepdims=True)
         widths = widths / (widths.max(axis=1, keepdims=True) + TINY)
-        # Blame for a bounded error can miss an axis that scales it, so a sliver's thin side is not halved for ever.
-        scores = scores * np.minimum(widths * _THINNEST, 1.0)
         return np.where((total > 0) & (total < np.inf), scores / total, 0.0) + 0.01 * widths
 
 

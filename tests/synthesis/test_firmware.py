@@ -38,7 +38,7 @@ def grow(tables, folder, **options):
 @pytest.mark.parametrize("tables", [LATE | FILTERED | {"start": {"angle": [-0.4, 0.4], "rate": [-0.5, 0.5]}}, SETPOINT])
 def test_runs_from_a_grown_region_settle(tables, tmp_path):
     system, grown = grow(tables, tmp_path, plot=tmp_path / "v.png")
-    assert grown and grown.coverage > max(1.2 * grown.quadratic, 0.6 * grown.basin)
+    assert grown and grown.coverage > max(1.2 * (grown.quadratic or 0), 0.6 * grown.basin)
     loop = problem_for(Options(value=grown.out, controller=grown.controller_out, system=system)).loop
     ranges = loop.closed.starts.ranges
     starts = np.random.default_rng(0).uniform(ranges.low, ranges.high, (200, len(ranges.low)))

@@ -112,10 +112,10 @@ def test_gain_matching_pins_the_gain_of_a_network_that_is_too_small():
 def test_the_closed_form_derivatives_are_those_of_autograd(widths):
     import torch
 
-    from certify.training.network import Network
+    from certify.training.network import Perceptron
 
     random = np.random.default_rng(0)
-    network = Network(3, widths)
+    network = Perceptron(3, widths)
     weights, z, direction = (torch.tensor(random.normal(size=shape)) for shape in (network.size, (5, 3), (5, 3)))
 
     def slopes(weights):
