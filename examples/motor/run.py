@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 
 import certify
 
@@ -37,12 +38,26 @@ def main() -> None:
 
     certify.export(None, MOTOR, source)
     subprocess.run(["cc", "-std=c99", "-O2", "-I", args.out, HERE / "simulate.c", "-o", program, "-lm"], check=True)
-    printed = subprocess.run([program.resolve()], capture_output=True, text=True, check=True).stdout
-    rows = np.loadtxt(printed.splitlines())
-    for setpoint, load, speed in rows:
-        print(f"In C, with a setpoint of {setpoint:g} rad/s and a load of {load:g} N m, it settles at {speed:g} rad/s.")
-    if not stepped or np.abs(rows[:, 2] - rows[:, 0]).max() > BALL["speed"]:
+    starts = starts_in_region(value, grown.levels.c2)
+    typed = "\n".join(f"{current} {speed}" for current, speed in starts)
+    printed = subprocess.run([program.resolve()], input=typed, capture_output=True, text=True, check=True).stdout
+    seconds = np.loadtxt(printed.splitlines()).reshape(len(starts), -1, 3).swapaxes(0, 1)
+    print(f"In C, from {len(starts)} starts in the region:")
+    for rows in seconds:
+        (setpoint, load), speeds = rows[0, :2], rows[:, 2]
+        print(
+            f"  for {setpoint:g} rad/s and a load of {load:g} N m, it settles at {speeds.min():g} to {speeds.max():g}."
+        )
+    if not stepped or np.abs(seconds[..., 2] - seconds[..., 0]).max() > BALL["speed"]:
         sys.exit(1)
+
+
+def starts_in_region(value: Path, level: float) -> np.ndarray:
+    """V also takes the integral, the waiting command, the setpoint and the load, as simulate.c begins with them."""
+    motor = certify.load_system(MOTOR)
+    starts = np.random.default_rng(0).uniform(motor.domain.low, motor.domain.high, (200, 2))
+    states = np.hstack([starts, np.tile([0.0, *motor.input_at_rest, 190.0, 0.0], (len(starts), 1))])
+    return starts[onnxruntime.InferenceSession(value).run(None, {"x": states})[0][:, 0] <= level]
 
 
 if __name__ == "__main__":

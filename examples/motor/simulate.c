@@ -1,7 +1,7 @@
 /* The motor of motor.toml under the exported controller, whose command acts one sample late.
  *
- * The setpoint steps after one second, and the load after two. It prints the setpoint, the load and the speed at the end
- * of each second.
+ * It reads one start (current, speed) from each line. The setpoint steps after one second, and the load after two. It
+ * prints the setpoint, the load and the speed at the end of each second.
  */
 #include <stdio.h>
 
@@ -10,11 +10,10 @@
 #define CLOCK 0.002
 #define STRIDES 200 /* Euler steps in each hold */
 
-int main(void)
+static void run(double current, double speed)
 {
     const float setpoints[] = {190, 220, 220};
     const double loads[] = {0, 0, 0.02};
-    double current = 0, speed = 160;
     float measured[2] = {(float)current, (float)speed}, next;
     float acting = 9.053333f; /* the nominal voltage, until the first command arrives */
     certify_memory memory;
@@ -33,5 +32,11 @@ int main(void)
         }
         printf("%g %g %g\n", setpoints[second], loads[second], speed);
     }
+}
+
+int main(void)
+{
+    double current, speed;
+    while (scanf("%lf %lf", &current, &speed) == 2) run(current, speed);
     return 0;
 }

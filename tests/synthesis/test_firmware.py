@@ -70,7 +70,7 @@ def test_a_failure_names_a_condition_and_what_does_verify(tmp_path):
 
 
 def test_retrain_repairs_a_value_function_on_a_clock(tmp_path):
-    system = certify.load_system(PENDULUM | LATE | {"policy": {"law": ["-3*angle - 0.6*rate"]}})
-    bowl = certify.Polynomial([[2, 0, 0], [0, 2, 0], [0, 0, 2]], [1.0, 0.1, 0.01])
+    system = certify.load_system(PENDULUM | {"deploy": {"clock": 0.02}, "policy": {"law": ["-3*angle - 0.6*rate"]}})
+    bowl = certify.Polynomial([[2, 0], [0, 2]], [1.0, 0.1])
     assert not certify.check(bowl, system, c2=0.1, eps="10%")
     assert certify.retrain(bowl, system, tmp_path / "v.onnx", c2="max", eps="10%", min_volume=0.05, jobs=1)
