@@ -34,6 +34,7 @@ _IMITATION, _CLOSER = 0.6, 4.0  # the first weight of following a design that is
 _GAIN_PRICE = 0.015  # the share of its region that a controller must add for each factor of e in its gain
 _PROOF_SHARE = 0.2  # of all the time, is what one proof should take at most
 _CHEAPER = 6  # about how many times shorter one unit of caution makes a proof
+_DEARER_ON_CLOCK = 20  # about how many times longer the proof of a long round is than that of a short one
 _PATIENCE, _WORTHWHILE = 4, 0.001  # so many rounds in a row that each gain less than this share end the run
 
 
@@ -156,11 +157,14 @@ class Growth:
                 return
             if last := steps * (1 + _LONGER / 2) > min(allowed, seconds / pace if pace else math.inf):
                 steps = int(min(allowed, 1e9))
-            schedule = schedule_for(learner.task, steps, caution)
+            expected = _DEARER_ON_CLOCK * proof / (left - seconds) if last and learner.task.curve else 1.0
+            schedule = schedule_for(learner.task, steps, caution + math.log(max(expected, 1.0), _CHEAPER))
             searching = schedule.counterexamples * self._effort.counterexamples
             schedule = replace(schedule, seconds=seconds / (1 if last else 2), rate=rate, counterexamples=searching)
             schedule = replace(schedule, imitation=imitation)
             limit = max(_PROOF_SHARE * whole, 6.0) if self.best or learner.task.decays else 3.0
+            if learner.task.curve and not self._has_trained:  # or the quadratic may be all that is ever proved
+                limit = max(limit, 0.4 * left)
             began, before, best = time.monotonic(), learner.steps, self._worth
             with np.errstate(all="ignore"):
                 learner.train(schedule, budget)
@@ -203,7 +207,11 @@ class Growth:
     def _has_collapsed(self, learner: Learner) -> bool:
         """Whether its region is far below the best, or nothing trained has gained yet. It then seldom recovers."""
         share = covered_share(self._loop.problem_for(learner.finished_models()).loop, learner.level(0.0)) or 0.0
-        return share < self.share / 3 or not any(one.verdict == "verified" and one.steps for one in self._loop.rounds)
+        return share < self.share / 3 or not self._has_trained
+
+    @property
+    def _has_trained(self) -> bool:
+        return any(one.verdict == "verified" and one.steps for one in self._loop.rounds)
 
     def _offer(self, attempt: Attempt, learner: Learner | None) -> None:
         with self._lock:
