@@ -76,7 +76,7 @@ def test_the_page_in_a_browser(report, tmp_path):
     dom = subprocess.run(words, capture_output=True, text=True, timeout=120, check=True).stdout
     seen = json.loads(unescape(re.search('id="out">(.*?)</pre>', dom, re.S)[1]))
     assert seen["title"].startswith("Verified: riccati.onnx on <script>")
-    assert seen["subject"] == f"riccati.onnx on {NAME}"
+    assert seen["subject"] == "riccati.onnx on " + NAME.replace("\n", " ")  # a name is kept to one line
     assert seen["statuses"][:4] == ["verified"] * 4
     assert seen["picture"] > 1000
     assert (seen["scripts"], seen["fetched"], seen["overflow"]) == (0, 0, 0)
